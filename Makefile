@@ -1,0 +1,40 @@
+# Every target sets up .venv by itself. Flags go in ARGS: make test ARGS="-k fair -x"
+# DLOCK_TEST_SERVER=redis-server make test    runs the tests on another server binary.
+
+PYTHON ?= python3
+# More workers than cores, because the tests mostly wait.
+WORKERS ?= 4
+BIN := .venv/bin
+
+.PHONY: help demo test lint bench
+
+help:
+	@echo "make demo    watch processes share a lock, on a throwaway server"
+	@echo "make test    run the tests"
+	@echo "make lint    run ruff and mypy"
+	@echo "make bench   measure dlock beside other Redis locks"
+
+demo: .venv/.has-embedded
+	@$(BIN)/dlock demo $(ARGS)
+
+test: .venv/.has-dev
+	$(BIN)/pytest -n $(WORKERS) $(ARGS)
+
+lint: .venv/.has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/.has-bench
+	@$(BIN)/python -m benchmarks $(ARGS)
+
+# One stamp for each extra, so that a target installs only what it needs.
+.venv/.has-%: pyproject.toml | $(BIN)/pip
+	@echo "Installing dlock-redis[$*] into .venv"
+	@$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	@touch $@
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
+		{ echo "dlock needs Python 3.11 or newer. Name one: make PYTHON=python3.12 ..." >&2; exit 1; }
+	$(PYTHON) -m venv .venv
