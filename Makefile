@@ -31,7 +31,7 @@ bench: .venv/.has-bench
 # One stamp for each extra, so that a target installs only what it needs.
 .venv/.has-%: pyproject.toml | $(BIN)/pip
 	@echo "Installing dlock-redis[$*] into .venv"
-	@$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	@$(BIN)/python -m pip install -qq --disable-pip-version-check --editable ".[$*]"
 	@touch $@
 
 $(BIN)/pip:
