@@ -1,0 +1,1 @@
+"""The public classes: what they share, and their forms for threads and for asyncio."""

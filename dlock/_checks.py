@@ -1,0 +1,70 @@
+"""Checks of users' arguments, made before anything is sent."""
+
+import math
+from datetime import timedelta
+
+Duration = float | timedelta
+
+MAX_NAME_BYTES = 1024
+MIN_LEASE = 0.1
+MAX_LEASE = 7 * 86400
+MAX_COUNT = 2**31 - 1
+MAX_WAITERS = 100_000
+
+
+def text(value: object, what: str, least: int = 1, most: int = MAX_NAME_BYTES) -> str:
+    if not isinstance(value, str):
+        raise TypeError(f"{what} must be a str, not {type(value).__name__}")
+    size = len(value.encode("utf-8", "surrogatepass"))
+    if not least <= size <= most:
+        raise ValueError(f"{what} must be {least} to {most:,} bytes long, not {size:,}")
+    return value
+
+
+def namespace(value: object) -> str:
+    name = text(value, "namespace")
+    if "{" in name or "}" in name:
+        raise ValueError("namespace must not contain braces: they enclose the name in a key")
+    return name
+
+
+def integer(value: object, what: str, least: int = 1, most: int = MAX_COUNT) -> int:
+    if isinstance(value, bool) or not isinstance(value, int):
+        raise TypeError(f"{what} must be an int, not {type(value).__name__}")
+    if not least <= value <= most:
+        raise ValueError(f"{what} must be from {least} to {most:,}, not {value:,}")
+    return value
+
+
+def seconds(value: object, what: str) -> float:
+    if isinstance(value, timedelta):
+        return value.total_seconds()
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise TypeError(f"{what} must be seconds or a timedelta, not {type(value).__name__}")
+    if math.isnan(value):
+        raise ValueError(f"{what} must be a number, not NaN")
+    return float(value)
+
+
+def lease(value: object, what: str = "lease") -> float:
+    span = seconds(value, what)
+    if not MIN_LEASE <= span <= MAX_LEASE:
+        raise ValueError(f"{what} must be from {MIN_LEASE} seconds to 7 days, not {span:g} seconds")
+    return span
+
+
+def timeout(value: object, blocking: bool = True) -> float:
+    """Seconds to wait: 0 for one try, infinity for no limit."""
+    span = -1 if value is None else seconds(value, "timeout")
+    if span == -1:
+        return math.inf if blocking else 0.0
+    if not blocking:
+        raise ValueError("a non-blocking call takes no timeout")
+    if span < 0:
+        raise ValueError(f"timeout must be 0 or more, or -1 for no limit, not {span:g}")
+    return span
+
+
+def callback(value: object, what: str) -> None:
+    if value is not None and not callable(value):
+        raise TypeError(f"{what} must be callable, not {type(value).__name__}")

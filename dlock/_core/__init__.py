@@ -1,0 +1,1 @@
+"""The protocol, written once: every decision, and no I/O of its own."""

@@ -1,0 +1,147 @@
+"""The one loop behind every way to acquire."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+
+from dlock._checks import MAX_COUNT
+from dlock._core import protocol
+from dlock._core.entry import LEAVING, Entry, Grant
+from dlock._core.protocol import ASIDE, HOLD, WAIT, Reply
+from dlock._core.release import restate
+from dlock._core.session import Session
+from dlock._core.spec import Spec
+from dlock._core.wait import GRACE, Wait
+from dlock._errors import DlockError, LockLostError, UnavailableError
+from dlock._net.link import Call, is_transient
+from dlock._runtime import Caller
+
+
+async def acquire(session: Session, spec: Spec, caller: Caller, wait: Wait) -> Grant | None:
+    """None means that the name stayed busy."""
+    wait.check()
+    held = session.ledger.holds(spec, spec.owner or caller.id)
+    if held and (grant := await _reenter(session, spec, held[-1], wait)):
+        return grant
+    entry = Entry(session.ledger, spec, caller, 1)
+    try:
+        session.ledger.open(entry)
+        return await contend(session, entry, wait)
+    except BaseException as error:
+        entry.state = LEAVING  # first, and not in a call: a second Ctrl-C cannot come before it
+        await abandon(session, entry, error)
+        raise
+
+
+async def _reenter(session: Session, spec: Spec, entry: Entry, wait: Wait) -> Grant | None:
+    """None if a named owner turns out to hold no more, and so has to acquire afresh."""
+    ledger, counted = session.ledger, False
+    try:
+        with ledger.mutex:
+            ledger.require_open(spec)
+            if entry.count >= MAX_COUNT:
+                raise OverflowError(f"{spec.name!r} cannot be held more than {MAX_COUNT:,} times")
+            if ledger.check(entry):
+                entry.count, entry.seq, counted = entry.count + 1, entry.seq + 1, True
+        if counted:
+            await restate(session, entry, entry.spec.lease, wait)
+        if entry.grant and entry.is_valid():
+            entry.grant._on_lost(spec.on_lost)
+            return entry.grant
+        raise entry.lost_error()
+    except BaseException as error:
+        if counted:
+            ledger.give_back(entry, 1)
+        if isinstance(error, LockLostError) and spec.named and not ledger.holds(spec, entry.owner):
+            return None
+        raise
+
+
+async def contend(session: Session, entry: Entry, wait: Wait) -> Grant | None:
+    ledger, spec = session.ledger, entry.spec
+    # One who joins the queue before it listens could be passed over, so it only tries at first.
+    willing = session.subscriber.is_ready(session.channel(spec)) and not wait.is_over()
+    if willing:
+        session.listen(entry)
+    late_until = math.inf
+    while True:
+        entry.seq += 1
+        reply = await ask(session, entry, protocol.acquire(entry, willing), wait)
+        report = ledger.answered(entry, reply)
+        if grant := ledger.claim(entry, report):
+            if reply.unfinished:
+                await session.finish_serving(spec, reply)
+            return grant
+        if report.role == HOLD:
+            late_until = min(late_until, session.give_up_at(spec, wait))
+            if session.now() >= late_until:
+                raise session.unavailable(spec, "its replies take longer than the lease")
+        elif report.role in (WAIT, ASIDE):
+            late_until = math.inf
+            if grant := await _park(session, entry, wait):
+                return grant
+            willing = not wait.is_over()
+        elif not wait.is_over():
+            willing = await subscribe(session, entry, wait)
+        elif reply.look > 0 or session.now() >= wait.deadline + GRACE / 2:
+            # With look at 0 Redis is still clearing out the dead, who must not make it "busy".
+            if entry.doubts:
+                ledger.leave(entry)
+            else:
+                ledger.end(entry)
+            await session.finish_serving(spec, reply)
+            return None
+
+
+async def ask(session: Session, entry: Entry, call: Call, wait: Wait) -> Reply:
+    """Sends a request that can create the entry, and counts the copies that may still do so."""
+    entry.heard = None
+    session.ledger.require_open(entry.spec)
+    entry.doubts += 1
+    try:
+        reply = await session.call(entry.spec, call, wait)
+    except DlockError:
+        entry.doubts += call.doubts - 1
+        raise
+    entry.doubts += call.doubts - 1
+    return reply
+
+
+async def _park(session: Session, entry: Entry, wait: Wait) -> Grant | None:
+    """Waits for news or the timeout. Returns the grant if the lock was handed over."""
+    entry.parker = wait.parker
+    while not entry.heard and not wait.is_over():
+        await wait.park(wait.deadline)
+    wait.check()
+    # A hold that is not renewed starts with a whole lease, not with the rest of a waiter's.
+    if entry.heard and entry.spec.renew:
+        return session.ledger.claim(entry, entry.heard)
+    return None
+
+
+async def subscribe(session: Session, entry: Entry, wait: Wait) -> bool:
+    """Waits until the entry can be told things. False if the timeout comes first."""
+    entry.parker = wait.parker
+    subscription, give_up = session.listen(entry), session.give_up_at(entry.spec, wait)
+    while not subscription.ready and not wait.is_over():
+        session.ledger.require_open(entry.spec)
+        error = subscription.error
+        if (error and not is_transient(error)) or session.now() >= give_up:
+            raise session.unavailable(entry.spec, error or "it confirms no subscription") from error
+        await wait.park(min(wait.deadline, give_up))
+    return not wait.is_over()
+
+
+async def abandon(session: Session, entry: Entry, error: BaseException | None = None) -> None:
+    """Takes the entry out of Redis now if that is quick. If not, the keeper goes on trying."""
+    ledger = session.ledger
+    ledger.leave(entry)
+    if not entry.stamp and not entry.doubts:
+        ledger.end(entry)
+    elif not isinstance(error, UnavailableError | GeneratorExit):
+        with contextlib.suppress(DlockError):
+            call = protocol.update(entry.spec, ledger.id, [protocol.leave(entry)])
+            reply = await session.call(entry.spec, call, give_up=session.now() + GRACE / 2)
+            ledger.end(entry)
+            await session.finish_serving(entry.spec, reply)

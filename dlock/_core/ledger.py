@@ -1,0 +1,268 @@
+"""A client's entries, and every change in what it believes about them.
+
+Exclusion rests on three rules:
+
+- A deadline is counted from before the request that earned it was sent.
+- A deadline and a grant count together only if they name the same stamp.
+- A hold whose deadline has been seen to pass stays lost, whatever Redis says afterwards.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+import os
+import threading
+from collections import deque
+
+from dlock._core import protocol
+from dlock._core.entry import HELD, LEAVING, OVER, WAITING, Entry, Grant, trusted
+from dlock._core.protocol import ASIDE, DONE, GONE, HOLD, WAIT, Reply, Report
+from dlock._core.spec import Spec
+from dlock._core.timetable import Timetable
+from dlock._errors import ClientClosed
+from dlock._runtime import Runtime, log
+
+SETTLED = 0.1  # age at which a hold starts to listen for news; shorter ones never need to
+REMEMBERED = 1024  # lost holds that are kept for their owners to release
+
+CLOSED = "the client was closed"
+MISSING = "Redis no longer has it; it was broken, or Redis lost its data"
+_WAKE = Report("", WAIT, 0, 0, 0, 0, 0)
+
+
+class Line:
+    """This client's waiters for one name. They share one look at Redis when a lease ends."""
+
+    __slots__ = ("spec", "visit_at", "waiters")
+
+    def __init__(self, spec: Spec) -> None:
+        self.spec = spec
+        self.waiters: set[Entry] = set()
+        self.visit_at = math.inf
+
+
+class Ledger:
+    def __init__(self, runtime: Runtime) -> None:
+        self.runtime, self.now = runtime, runtime.now
+        self.mutex = threading.RLock()
+        self.timetable = Timetable(runtime, self.mutex)
+        self.id = os.urandom(10).hex()
+        self.entries: dict[str, Entry] = {}
+        self.closed = False
+        self._holds: dict[tuple[bytes, str, str], dict[Entry, None]] = {}
+        self._lines: dict[bytes, Line] = {}
+        self._lost: deque[Entry] = deque()
+        self._numbers = itertools.count(1)
+
+    def new_id(self) -> str:
+        return f"{self.id}.{next(self._numbers)}"
+
+    def holds(self, spec: Spec, owner: str) -> list[Entry]:
+        """What the owner has yet to release, oldest first, lost or not."""
+        entries = self._holds.get((spec.key, spec.mode, owner))
+        return [e for e in list(entries) if e.state is not LEAVING or e.loss] if entries else []
+
+    def require_open(self, spec: Spec) -> None:
+        if self.closed:
+            raise ClientClosed(CLOSED, spec.name)
+
+    def open(self, entry: Entry) -> None:
+        with self.mutex:
+            self.require_open(entry.spec)
+            self.timetable.add(entry, self.now() + min(SETTLED, entry.spec.lease / 3))
+            self.entries[entry.id] = entry
+
+    def answered(self, entry: Entry, reply: Reply) -> Report:
+        """Takes in the reply to a waiter's own request, which alone may change its stamp."""
+        report, lease = reply.reports[0], entry.spec.lease
+        with self.mutex:
+            self.require_open(entry.spec)
+            if report.role in (GONE, DONE):
+                entry.stamp = 0
+                if report.role == DONE:  # granted, and released by another client before we knew
+                    del self.entries[entry.id]
+                    entry.id = self.new_id()
+                    self.entries[entry.id] = entry
+                return report
+            entry.stamp, entry.ticket = report.stamp, report.ticket
+            entry.deadline = reply.sent + trusted(lease)
+            entry.renew_at = reply.sent + (0 if report.role == ASIDE else lease / 3)
+            self.timetable.add(entry, entry.renew_at)
+            if report.role in (WAIT, ASIDE):
+                key = entry.spec.key
+                if key not in self._lines:
+                    self._lines[key] = Line(entry.spec)
+                self._lines[key].waiters.add(entry)
+                self.look(key, reply.look)
+        return report
+
+    def look(self, key: bytes, after: float) -> None:
+        if line := self._lines.get(key):
+            self.timetable.add(line, self.now() + after)
+
+    def claim(self, entry: Entry, report: Report) -> Grant | None:
+        """Makes a waiter the holder, if the report is a grant that can still be believed."""
+        spec = entry.spec
+        with self.mutex:
+            self.require_open(spec)
+            if report.role != HOLD or report.stamp != entry.stamp or self.now() >= entry.deadline:
+                return None
+            if entry.heard and entry.heard.role in (GONE, DONE):
+                return None
+            entry.token, entry.taken = report.token, report.taken
+            entry.grant = grant = Grant(entry)
+            grant._on_lost(spec.on_lost)
+            self._stop_waiting(entry)
+            self._holds.setdefault((spec.key, spec.mode, entry.owner), {})[entry] = None
+            entry.state, spec.lapsed = HELD, None
+            if not spec.renew:
+                entry.renew_at = math.inf
+            return grant
+
+    def _stop_waiting(self, entry: Entry) -> None:
+        entry.parker = None
+        if line := self._lines.get(entry.spec.key):
+            line.waiters.discard(entry)
+            if not line.waiters:
+                line.visit_at = math.inf
+                del self._lines[entry.spec.key]
+
+    def wake(self, entry: Entry, report: Report = _WAKE) -> None:
+        entry.heard = report
+        if entry.parker:
+            entry.parker.unpark()
+
+    def deliver(self, message: bytes) -> None:
+        try:
+            report = protocol.report(message)
+        except ValueError:
+            log.debug("ignored a message that is not dlock's: %r", message[:100])
+            return
+        entry = self.entries.get(report.id)
+        if entry and entry.state is WAITING:
+            self.wake(entry, report)
+        elif entry and entry.state is HELD:
+            self._told(entry, report)
+
+    def _told(self, entry: Entry, report: Report) -> None:
+        if report.stamp == entry.stamp:
+            entry.taken = max(entry.taken, report.taken)
+            if report.role == GONE:
+                self.lose(entry, "it was broken")
+            elif report.role == DONE or entry.holds <= 0:
+                self.lose(entry, "another client released it for its owner", owed=False)
+
+    def recheck(self, entry: Entry) -> None:
+        """Messages may have been lost, so ask Redis."""
+        if entry.state is WAITING and not entry.stamp:
+            self.wake(entry)
+        else:
+            self.renew_by(entry, self.now())
+
+    def renew_by(self, entry: Entry, when: float) -> None:
+        if entry.state is not OVER:
+            entry.renew_at = min(entry.renew_at, when)
+            self.timetable.add(entry, when)
+
+    def renewed(self, entry: Entry, report: Report, deadline: float, was_held: bool) -> None:
+        """Takes in the report on a wish that was made for the entry's present stamp."""
+        alive = report.stamp == entry.stamp and report.role in (HOLD, WAIT, ASIDE)
+        if entry.state is WAITING:
+            if alive:
+                entry.deadline = max(entry.deadline, deadline)
+            if not alive or report.role == HOLD:
+                self.wake(entry, report)
+            elif report.role == ASIDE:
+                self.renew_by(entry, self.now())
+        elif self.check(entry):
+            # A wish from before a hand-off rightly finds a waiter.
+            if alive and (report.role == HOLD or not was_held):
+                entry.deadline = max(entry.deadline, deadline)
+            elif report.role != DONE or report.stamp != entry.stamp:
+                self.lose(entry, MISSING)
+            if entry.state is HELD:
+                self._told(entry, report)
+
+    def check(self, entry: Entry) -> bool:
+        """Whether the entry is held. If its deadline has passed, it is lost from now on."""
+        with self.mutex:
+            if entry.state is HELD and self.now() >= entry.deadline:
+                self.lose(entry, "its lease ran out")
+            return entry.state is HELD
+
+    def lose(self, entry: Entry, reason: str, owed: bool = True) -> None:
+        """Ends a hold against its owner's will. If a release is `owed`, that will raise."""
+        with self.mutex:
+            if entry.state is not HELD:
+                return
+            entry.loss = reason
+            self.end(entry)
+            spec = entry.spec
+            if owed:
+                spec.lapsed = entry
+            if owed and not spec.detached:
+                self._lost.append(entry)
+                if len(self._lost) > REMEMBERED:
+                    self.forget(self._lost.popleft())
+            else:
+                self.forget(entry)
+            tell = log.warning if owed and spec.renew and reason != CLOSED else log.debug
+            tell("lost %r (token %d): %s", spec.name, entry.token, reason)
+            if entry.grant:
+                entry.grant._tell_loss()
+
+    def found_lost(self, entry: Entry) -> None:
+        """A release has found nothing to release."""
+        with self.mutex:
+            entry.loss = MISSING
+            if entry.grant:
+                entry.grant._tell_loss()
+
+    def give_back(self, entry: Entry, holds: int) -> None:
+        with self.mutex:
+            entry.count -= holds
+            entry.seq += 1
+            if entry.count <= entry.taken:
+                entry.state = LEAVING  # with no call in between, where Ctrl-C could strike
+                self.forget(entry)
+                self.leave(entry)
+                if entry.spec.lapsed is entry:
+                    entry.spec.lapsed = None
+
+    def forget(self, entry: Entry) -> None:
+        """Takes the entry off its owner's list."""
+        place = entry.spec.key, entry.spec.mode, entry.owner
+        if (entries := self._holds.get(place)) is not None:
+            entries.pop(entry, None)
+            if not entries:
+                del self._holds[place]
+
+    def leave(self, entry: Entry) -> None:
+        """Gives the entry up. The keeper tells Redis, unless the caller gets there first."""
+        with self.mutex:
+            entry.state = LEAVING
+            entry.deadline = max(entry.deadline, self.now())
+            entry.renew_at = self.now() + SETTLED
+            if not entry.loss:
+                self.forget(entry)
+            self._stop_waiting(entry)
+            if not self.closed:
+                self.timetable.add(entry, entry.renew_at)
+                self.entries[entry.id] = entry
+
+    def end(self, entry: Entry) -> None:
+        with self.mutex:
+            entry.state, entry.visit_at = OVER, math.inf
+            self.entries.pop(entry.id, None)
+            self._stop_waiting(entry)
+            if entry.subscription:
+                entry.subscription.unfollow(entry, self.now())
+                entry.subscription = None
+
+    def disown(self, reason: str) -> None:
+        """Invalidates the grants of a parent process or a closed event loop, and tells nobody."""
+        self.mutex = threading.RLock()  # a thread that the fork left behind may have held it
+        self.closed = True
+        for entry in self.entries.values():
+            entry.state, entry.loss = OVER, reason

@@ -1,0 +1,146 @@
+"""Releasing and extending."""
+
+from __future__ import annotations
+
+from dlock._core import protocol
+from dlock._core.entry import HELD, LEAVING, Entry, trusted
+from dlock._core.protocol import DONE, GONE
+from dlock._core.session import Session
+from dlock._core.spec import Spec
+from dlock._core.wait import GRACE, Wait
+from dlock._errors import ConflictError, DlockError, NotOwnerError
+from dlock._runtime import Caller
+
+
+class Release:
+    """A release in two parts. Making it ends the hold here; `send` tells Redis.
+
+    If `send` is cancelled or never runs, the keeper tells Redis instead.
+    """
+
+    __slots__ = ("_elsewhere", "_entries", "_error", "_session", "_spec")
+
+    def __init__(self, session: Session, spec: Spec, caller: Caller) -> None:
+        self._session, self._spec = session, spec
+        self._entries: list[Entry] = []
+        self._elsewhere = 0
+        self._error: DlockError | None = None
+        ledger = session.ledger
+        with ledger.mutex:
+            entries = owned(session, spec, caller)
+            if entries:
+                self._give_back(entries[-1], 1)
+            elif spec.named:
+                self._elsewhere = 1
+            else:
+                self._error = not_held(spec)
+
+    def _give_back(self, entry: Entry, holds: int) -> None:
+        ledger = self._session.ledger
+        if ledger.check(entry):
+            self._entries.append(entry)
+        else:
+            self._error = entry.lost_error()
+        ledger.give_back(entry, holds)
+
+    async def send(self) -> None:
+        session, spec = self._session, self._spec
+        if self._elsewhere:
+            await _for_owner(session, spec, "release_for_owner", count=self._elsewhere)
+        for entry in self._entries:
+            if entry.state is LEAVING:
+                await self._leave(entry)
+            elif entry.state is HELD:
+                await restate(session, entry, 0.0)
+                if entry.loss and entry.holds > 0:
+                    self._error = entry.lost_error()
+        if self._error:
+            raise self._error
+
+    async def _leave(self, entry: Entry) -> None:
+        session, spec = self._session, entry.spec
+        call = protocol.update(spec, session.ledger.id, (protocol.leave(entry),))
+        give_up = max(min(session.give_up_at(spec), entry.deadline), session.now() + GRACE)
+        try:
+            reply = await session.call(spec, call, give_up=give_up)
+        except ConflictError:
+            role = GONE
+        else:
+            role = reply.reports[0].role
+            if reply.unfinished:
+                await session.finish_serving(spec, reply)
+        # If a copy of this request may have come first, that is why nothing was left to release.
+        if role in (GONE, DONE) and not call.doubts and not entry.left:
+            if role == DONE and spec.named:
+                self._error = not_held(spec)
+            else:
+                session.ledger.found_lost(entry)
+                self._error = entry.lost_error()
+        session.ledger.end(entry)
+
+
+def owned(session: Session, spec: Spec, caller: Caller) -> list[Entry]:
+    """What the caller has yet to release, oldest first, lost or not."""
+    ledger, owner, lapsed = session.ledger, spec.owner or caller.id, spec.lapsed
+    entries = ledger.holds(spec, owner)
+    if not entries and lapsed and lapsed.ledger is ledger and lapsed.owner == owner:
+        return [lapsed]
+    return entries
+
+
+def not_held(spec: Spec) -> NotOwnerError:
+    return NotOwnerError("it is not held by the caller", spec.name)
+
+
+async def restate(session: Session, entry: Entry, lease: float, wait: Wait | None = None) -> None:
+    """Tells Redis a hold's count, and renews it for `lease`."""
+    ledger, spec = session.ledger, entry.spec
+    with ledger.mutex:
+        call = protocol.update(spec, ledger.id, (protocol.keep(entry, lease),))
+    # There is nothing to ask about once the hold has run out.
+    give_up = min(session.give_up_at(spec, wait), max(entry.deadline, session.now() + GRACE))
+    try:
+        reply = await session.call(spec, call, wait, give_up)
+    except ConflictError:
+        ledger.lose(entry, "its key has been taken over")
+        return
+    except BaseException as error:
+        with ledger.mutex:
+            ledger.renew_by(entry, ledger.now())
+        if isinstance(error, DlockError) and not entry.is_valid():
+            raise entry.lost_error() from error
+        raise
+    with ledger.mutex:
+        ledger.renewed(entry, reply.reports[0], reply.sent + trusted(lease), was_held=True)
+    await session.finish_serving(spec, reply)
+
+
+async def extend(session: Session, spec: Spec, caller: Caller, span: float | None) -> None:
+    entries = owned(session, spec, caller)
+    if spec.named and not any(entry.is_valid() or not spec.detached for entry in entries):
+        try:
+            await _for_owner(
+                session, spec, "extend_for_owner", span=protocol.ms(span or spec.lease)
+            )
+        except NotOwnerError:
+            if not entries:
+                raise
+        else:
+            spec.lapsed = None
+            return
+    if not entries:
+        raise not_held(spec)
+    for entry in entries:
+        if entry.is_valid():
+            await restate(session, entry, span or entry.spec.lease)
+        if entry.loss:
+            raise entry.lost_error()
+
+
+async def _for_owner(session: Session, spec: Spec, op: str, **fields: object) -> None:
+    """Acts on the holds that other clients have for the same named owner."""
+    session.ledger.require_open(spec)
+    id = session.ledger.new_id()
+    call = protocol.request(spec, op, id, owner=spec.owner, mode=spec.mode, **fields)
+    call.perishes = session.now() + spec.lease / 2  # its receipt is kept for a lease
+    await session.finish_serving(spec, await session.call(spec, call))

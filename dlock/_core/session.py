@@ -1,0 +1,129 @@
+"""A client's parts in one process, and the requests that callers make for themselves."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+
+import redis
+
+from dlock._core import protocol
+from dlock._core.entry import HELD, WAITING, Entry
+from dlock._core.keeper import Keeper, Lane
+from dlock._core.ledger import CLOSED, Ledger
+from dlock._core.protocol import Reply
+from dlock._core.spec import Spec
+from dlock._core.wait import GRACE, Wait
+from dlock._errors import DlockError, UnavailableError
+from dlock._net.link import Call, Link, is_transient
+from dlock._net.settings import Endpoint
+from dlock._net.subscriber import Subscriber, Subscription
+from dlock._runtime import IDLE, Runtime, log
+
+PATIENCE = 60.0  # the longest that a call without a timeout bears with an outage
+STALL = 0.3  # a timeout that fires this late shows that this process was stopped, not Redis
+
+
+class Session:
+    def __init__(self, runtime: Runtime, endpoint: Endpoint, namespace: str) -> None:
+        self.runtime, self.now = runtime, runtime.now
+        self.ledger = Ledger(runtime)
+        self.link = Link(runtime, self.ledger.mutex, endpoint)
+        self.subscriber = Subscriber(runtime, self.ledger.mutex, self.link)
+        self._keeper = Keeper(self.ledger, self.link, self.listen)
+        self._channel = f"{namespace}:{self.ledger.id}".encode("utf-8", "surrogatepass")
+
+    def channel(self, spec: Spec) -> bytes:
+        if self.link.topology.sharded:
+            return b"%b:%b" % (spec.key, self.ledger.id.encode())
+        return self._channel
+
+    def listen(self, entry: Entry) -> Subscription:
+        """Has the entry follow the channel on which it is told things."""
+        with self.ledger.mutex:
+            if entry.subscription is None:
+                self.ledger.require_open(entry.spec)
+                channel, linger = self.channel(entry.spec), min(entry.spec.lease, IDLE)
+                follow = self.subscriber.follow
+                entry.subscription = follow(channel, entry, self.ledger.deliver, linger)
+            return entry.subscription
+
+    def give_up_at(self, spec: Spec, wait: Wait | None = None) -> float:
+        """When a request that starts now stops being retried."""
+        if wait and wait.deadline < math.inf:
+            return wait.deadline + GRACE
+        patience = min(spec.lease, PATIENCE) if self.link.reached else 0.0
+        return self.now() + max(patience, GRACE)
+
+    async def call(
+        self, spec: Spec, call: Call, wait: Wait | None = None, give_up: float | None = None
+    ) -> Reply:
+        """Sends the request until it is answered. Every request is safe to send twice."""
+        give_up = give_up or self.give_up_at(spec, wait)
+        limit, pause, excused = min(max(spec.lease / 4, 0.25), GRACE), 0.0, False
+        while True:
+            start = self.now()
+            allowed = max(min(limit, give_up - start), 0.05) if give_up > start else limit
+            await self.link.send((call,), allowed)
+            outcome = protocol.read(call, spec.name)
+            if isinstance(outcome, Reply):
+                return outcome
+            if isinstance(outcome, DlockError):
+                raise outcome
+            now = self.now()
+            if isinstance(outcome, redis.TimeoutError):
+                limit = min(limit * 2, 4 * GRACE)
+                if now > start + allowed + STALL and not excused:
+                    give_up, excused = max(give_up, now + GRACE), True
+            if not is_transient(outcome) or now + pause >= give_up:
+                raise self.unavailable(spec, outcome) from outcome
+            log.debug("retrying a request for %r: %s", spec.name, outcome)
+            wait = wait or Wait(self.runtime, spec.name)
+            await wait.park(now + pause)
+            self.ledger.require_open(spec)
+            if self.now() > call.perishes:
+                raise self.unavailable(spec, outcome) from outcome
+            pause = min(pause * 2 + 0.01, 0.25)
+
+    def unavailable(self, spec: Spec, cause: Exception | str) -> UnavailableError:
+        if isinstance(cause, Exception):
+            cause = f"{type(cause).__name__}: {cause}"
+        where = self.link.describe(spec.key)
+        return UnavailableError(f"Redis at {where} is unavailable: {cause}", spec.name)
+
+    async def finish_serving(self, spec: Spec, reply: Reply) -> None:
+        """Sees a long run of waiters through, since this process may be about to end."""
+        with contextlib.suppress(DlockError):  # their own renewals will do it, only later
+            while reply.unfinished:
+                call = protocol.update(spec, self.ledger.id)
+                reply = await self.call(spec, call, give_up=self.now() + GRACE)
+
+    async def close(self, exiting: bool = False) -> None:
+        ledger = self.ledger
+        with ledger.mutex:
+            if ledger.closed:
+                return
+            ledger.closed = True
+            lanes: dict[Lane, None] = {}
+            for entry in list(ledger.entries.values()):
+                if entry.state is WAITING:
+                    ledger.wake(entry)
+                elif entry.state is HELD:
+                    running = exiting and entry.caller.daemon and entry.caller.alive()
+                    if running or entry.spec.detached:
+                        continue
+                    if exiting:
+                        entry.grant = None  # it is too late to start a thread for `on_lost`
+                    ledger.lose(entry, CLOSED)
+                ledger.leave(entry)
+                lane = self._keeper.lane(entry.spec)
+                lane.add(entry.spec, entry)
+                lanes[lane] = None
+            self._keeper.retire()
+        try:
+            for lane in lanes:
+                await lane.flush(GRACE)
+        finally:
+            with ledger.mutex:
+                self.subscriber.close()
+            await self.link.close()

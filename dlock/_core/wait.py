@@ -1,0 +1,70 @@
+"""How long a call may take, and what may end it early."""
+
+from __future__ import annotations
+
+import math
+
+from dlock._errors import Interrupted
+from dlock._runtime import Parker, Runtime
+
+GRACE = 1.0  # seconds that Redis is given to answer, however short the timeout
+
+
+class Interrupt:
+    """Ends, from any thread or signal handler, the waits that were given it."""
+
+    def __init__(self) -> None:
+        self._set = False
+        self._parkers: set[Parker] = set()
+
+    def set(self) -> None:
+        self._set = True
+        for parker in self._parkers.copy():
+            parker.interrupt()
+
+    def is_set(self) -> bool:
+        return self._set
+
+    def clear(self) -> None:
+        self._set = False
+
+
+class Wait:
+    __slots__ = ("_interrupt", "_name", "_parker", "_runtime", "deadline")
+
+    def __init__(
+        self,
+        runtime: Runtime,
+        name: str,
+        timeout: float = math.inf,
+        interrupt: Interrupt | None = None,
+    ) -> None:
+        self._runtime, self._name, self._interrupt = runtime, name, interrupt
+        self._parker: Parker | None = None
+        self.deadline = runtime.now() + timeout
+
+    @property
+    def parker(self) -> Parker:
+        if self._parker is None:
+            self._parker = self._runtime.parker()
+        return self._parker
+
+    def is_over(self) -> bool:
+        return self._runtime.now() >= self.deadline
+
+    def check(self) -> None:
+        if self._interrupt and self._interrupt._set:
+            raise Interrupted("the wait was interrupted", self._name)
+
+    async def park(self, until: float) -> None:
+        parker, interrupt = self.parker, self._interrupt
+        if not interrupt:
+            await parker.park(until)
+            return
+        try:
+            interrupt._parkers.add(parker)
+            self.check()
+            await parker.park(until)
+        finally:
+            interrupt._parkers.discard(parker)
+        self.check()

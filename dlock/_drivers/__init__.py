@@ -1,0 +1,1 @@
+"""The two ways to run the core: in threads, and in asyncio tasks."""

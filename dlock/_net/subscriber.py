@@ -1,0 +1,188 @@
+"""A client's subscriptions: one connection per node, whatever the number of locks and waiters."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import redis
+
+from dlock._net.link import Link, is_transient
+from dlock._net.pool import pack
+from dlock._net.settings import Address
+from dlock._runtime import Mutex, Runtime, Wire, Worker, log
+
+QUIET = 3.0  # seconds of silence before a PING
+LIMIT = 2.0  # seconds that Redis has to answer
+
+
+class Follower(Protocol):
+    def recheck(self) -> None:
+        """The subscription has become ready, or failed. Messages may have been lost."""
+
+
+class Subscription:
+    def __init__(self, channel: bytes, deliver: Callable[[bytes], None], linger: float) -> None:
+        self.channel, self.deliver, self.linger = channel, deliver, linger
+        self.followers: dict[Follower, None] = {}
+        self.ready = False  # Redis has confirmed it
+        self.error: Exception | None = None  # why it is not ready
+        self.unused_since = math.inf
+
+    def unfollow(self, follower: Follower, now: float) -> None:
+        self.followers.pop(follower, None)
+        if not self.followers:
+            self.unused_since = now
+
+    def recheck(self) -> None:
+        for follower in list(self.followers):
+            follower.recheck()
+
+
+class Subscriber:
+    """Methods that are not coroutines are called with the mutex held."""
+
+    def __init__(self, runtime: Runtime, mutex: Mutex, link: Link) -> None:
+        self.runtime, self.mutex, self.link = runtime, mutex, link
+        self.subscriptions: dict[bytes, Subscription] = {}
+        self.closed = False
+        self._listeners: dict[Address, _Listener] = {}
+
+    def is_ready(self, channel: bytes) -> bool:
+        subscription = self.subscriptions.get(channel)
+        return subscription is not None and subscription.ready
+
+    def follow(
+        self, channel: bytes, follower: Follower, deliver: Callable[[bytes], None], linger: float
+    ) -> Subscription:
+        subscription = self.subscriptions.get(channel)
+        if subscription is None:
+            subscription = Subscription(channel, deliver, linger)
+            self.place(subscription)
+            self.subscriptions[channel] = subscription
+        subscription.followers[follower] = None
+        subscription.unused_since = math.inf
+        return subscription
+
+    def place(self, subscription: Subscription) -> None:
+        address = self.link.topology.locate(subscription.channel)
+        if address not in self._listeners:
+            self._listeners[address] = _Listener(self, address)
+        self._listeners[address].add(subscription)
+
+    def close(self) -> None:
+        self.closed = True
+        for listener in self._listeners.values():
+            listener.retire()
+
+
+class _Listener:
+    """The only user of one node's subscribing connection."""
+
+    def __init__(self, hub: Subscriber, address: Address) -> None:
+        self._hub, self._address = hub, address
+        self._worker = Worker(hub.runtime, hub.mutex, "dlock-subscriber", self._step)
+        self._mine: dict[bytes, Subscription] = {}
+        self._unsent: list[bytes] = []
+        self._wire: Wire | None = None
+        self._pause = 0.0
+        self._tidy_at = 0.0
+
+    def add(self, subscription: Subscription) -> None:
+        self._mine[subscription.channel] = subscription
+        self._unsent.append(subscription.channel)
+        self._worker.wake()
+        if self._wire:
+            self._wire.poke()
+
+    def retire(self) -> None:
+        self._worker.retire()
+        if self._wire:
+            self._wire.poke()
+
+    async def _step(self) -> float:
+        hub = self._hub
+        with hub.mutex:
+            self._drop_unused()
+            if not self._mine:
+                return math.inf
+            self._unsent = list(self._mine)
+        wire, error = None, None
+        try:
+            self._wire = wire = await hub.link.pool(self._address).connect(LIMIT)
+            await self._listen(wire)
+        except redis.RedisError as failure:
+            error = failure
+            log.debug("the subscriber at %s:%s failed: %s", *self._address, error)
+        finally:
+            with hub.mutex:
+                self._wire = None
+                for subscription in list(self._mine.values()):
+                    subscription.ready, subscription.error = False, error
+                    if error and not is_transient(error):
+                        subscription.recheck()
+            if wire:
+                await wire.close()
+        pause, self._pause = self._pause, min(self._pause * 2 + 0.01, 0.25)
+        return hub.runtime.now() + pause
+
+    async def _listen(self, wire: Wire) -> None:
+        hub, now = self._hub, self._hub.runtime.now
+        prefix = "S" if hub.link.topology.sharded else ""
+        heard, asked = now(), math.inf
+        while True:
+            with hub.mutex:
+                unused = self._drop_unused()
+                wanted, self._unsent = self._unsent, []
+                if not self._mine:
+                    return
+            commands = [pack(prefix + "UNSUBSCRIBE", channel) for channel in unused]
+            commands += [pack(prefix + "SUBSCRIBE", channel) for channel in wanted]
+            if asked == math.inf and now() >= heard + QUIET:
+                commands.append(pack("PING"))
+            if commands:
+                await wire.exchange(b"".join(commands), 0, LIMIT)
+                asked = min(asked, now())
+            until = heard + QUIET if asked == math.inf else asked + LIMIT
+            reply = await wire.receive(min(until, self._tidy_at))
+            if reply is not None:
+                heard, asked = now(), math.inf
+                self._handle(reply)
+            elif now() >= asked + LIMIT:
+                raise redis.TimeoutError("Timeout waiting for the subscriber's reply")
+
+    def _handle(self, reply: Any) -> None:
+        if isinstance(reply, Exception):
+            raise reply
+        if not isinstance(reply, list):
+            return
+        with self._hub.mutex:
+            event, subscription = reply[0], self._mine.get(reply[1])
+            if subscription is None:
+                return
+            if event in (b"message", b"smessage"):
+                subscription.deliver(reply[2])
+            elif event in (b"subscribe", b"ssubscribe"):
+                self._pause = 0.0
+                subscription.ready, subscription.error = True, None
+                subscription.recheck()
+            elif event in (b"unsubscribe", b"sunsubscribe"):
+                subscription.ready = False
+                self._hub.place(self._mine.pop(subscription.channel))
+
+    def _drop_unused(self) -> list[bytes]:
+        """A subscription lingers, so that a lock in steady use subscribes only once."""
+        hub, now = self._hub, self._hub.runtime.now()
+        if now < self._tidy_at and not hub.closed:
+            return []
+        self._tidy_at = now + 0.5
+        unused = [
+            channel
+            for channel, subscription in self._mine.items()
+            if hub.closed or subscription.unused_since + subscription.linger <= now
+        ]
+        for channel in unused:
+            self._mine.pop(channel).ready = False
+            hub.subscriptions.pop(channel, None)
+        return unused

@@ -1,0 +1,148 @@
+"""All that the core needs from the world.
+
+The core is written with `async def`, but awaits nothing except these methods. In asyncio they
+suspend. In threads they block instead, so that a coroutine runs to its end in a single step.
+"""
+
+from __future__ import annotations
+
+import functools
+import logging
+import math
+import os
+import socket
+import time
+from collections.abc import Awaitable, Callable, Coroutine, Mapping
+from contextlib import AbstractContextManager
+from typing import Any, Protocol
+from urllib.parse import quote
+
+log = logging.getLogger("dlock")
+
+IDLE = 5.0  # seconds without work after which background threads and subscriptions end
+
+Mutex = AbstractContextManager[object]
+
+# A lease must run on while the machine is suspended, and on Linux time.monotonic() does not.
+clock: Callable[[], float] = (
+    functools.partial(time.clock_gettime, time.CLOCK_BOOTTIME)
+    if hasattr(time, "CLOCK_BOOTTIME")
+    else time.monotonic
+)
+
+
+def escape(text: str) -> str:
+    """Users' text as one word that is safe inside JSON."""
+    return quote(text, safe="", errors="surrogatepass")
+
+
+class Caller:
+    """A thread or task, as one client knows it. Its id is random, so it is never reused."""
+
+    __slots__ = ("alive", "daemon", "id", "who")
+
+    def __init__(self, name: str, alive: Callable[[], bool], daemon: bool = False) -> None:
+        self.id = os.urandom(10).hex()
+        self.who = f"{escape(socket.gethostname())} {os.getpid()} {escape(name[:100])}"
+        self.alive = alive
+        self.daemon = daemon
+
+
+class Event(Protocol):
+    """A `threading.Event` or an `asyncio.Event`."""
+
+    def set(self) -> None: ...
+    def is_set(self) -> bool: ...
+
+    @property
+    def wait(self) -> Callable[..., Any]: ...
+
+
+class Parker(Protocol):
+    """A wait with one permit, like Java's LockSupport. `park` may return early."""
+
+    async def park(self, until: float) -> None: ...
+    def unpark(self) -> None: ...
+
+    def interrupt(self) -> None:
+        """Unparks from any thread or signal handler."""
+
+
+class Wire(Protocol):
+    """One connection, with one user at a time. Error replies are returned; failures are raised."""
+
+    async def exchange(self, data: bytes, replies: int, limit: float) -> list[Any]: ...
+
+    async def receive(self, until: float) -> Any:
+        """The next reply or message; None at `until`, or early after `poke`."""
+
+    def poke(self) -> None: ...
+
+    async def is_broken(self) -> bool:
+        """Whether the server has hung up on this idle connection."""
+
+    async def close(self) -> None: ...
+
+
+class Runtime(Protocol):
+    now: Callable[[], float]
+
+    def parker(self) -> Parker: ...
+    def event(self) -> Event: ...
+
+    async def connect(self, kind: type, options: Mapping[str, Any], limit: float) -> Wire: ...
+
+    def spawn(self, job: Callable[[], Coroutine[Any, Any, None]], name: str) -> None:
+        """Runs a job in the background, and starts it again if it is cancelled from outside."""
+
+    def call_back(self, function: Callable[..., object], *args: object) -> None:
+        """Runs a user's function where it cannot hold up a renewal."""
+
+
+class Worker:
+    """A background job that starts when it is woken, and ends once it has been idle for a while.
+
+    `step` does what there is to do, and returns when to run it next: infinity if there is no need.
+    """
+
+    def __init__(
+        self, runtime: Runtime, mutex: Mutex, name: str, step: Callable[[], Awaitable[float]]
+    ) -> None:
+        self._runtime, self._mutex, self._name, self._step = runtime, mutex, name, step
+        self._parker = runtime.parker()
+        self._run_id: object = None
+        self._woken = False
+        self._linger = IDLE
+
+    def wake(self) -> None:
+        with self._mutex:
+            self._woken = True
+            if self._run_id:
+                self._parker.unpark()
+            else:
+                # Recorded last: Ctrl-C in between must not leave a job that only seems to run.
+                run_id = object()
+                self._runtime.spawn(functools.partial(self._run, run_id), self._name)
+                self._run_id = run_id
+
+    def retire(self) -> None:
+        """Makes the job end as soon as it is idle."""
+        self._linger = 0.0
+        self._parker.unpark()
+
+    async def _run(self, run_id: object) -> None:
+        now = self._runtime.now
+        while True:
+            with self._mutex:
+                if self._run_id is not run_id:
+                    return
+                self._woken = False
+            try:
+                when = await self._step()
+            except Exception:
+                log.exception("%s failed, and will try again", self._name)
+                when = now() + 0.1
+            await self._parker.park(now() + self._linger if when == math.inf else when)
+            with self._mutex:
+                if when == math.inf and not self._woken:
+                    self._run_id = None

@@ -1,0 +1,196 @@
+-- The queued synchronizer: the life of an entry, which is one request for the name.
+--
+--   aside <-> wait      aside: known, but in no list; it is new, or was not listening at its turn
+--      \      /
+--        hold  -> done  done: a receipt, which answers a resent request
+--
+-- Any of them is `gone` once deleted. What may be held is left to the policy:
+--
+--   admits(entry)         could it hold now, were it first in line?
+--   change(entry, holds)  count holds that are taken (above 0) or given back (below 0)
+--   status()              the figures for a `status` request
+--   reenters(entry)       optional: may it pass the queue, and with which token if not a new one?
+--   refuses(entry)        optional: why a new entry may not even wait
+--   vacant()              optional: is there room that a dead waiter could keep from others?
+--
+-- luacheck: globals store state now queue mail owners policy, ignore 241/engine
+
+local STARVING = 50 -- ms that a nonfair waiter is first in line before it is handed the lock
+
+if state.kind ~= policy.kind then
+  if state.live > 0 or (state.keep or 0) > now then
+    return '!kind ' .. state.kind
+  end
+  local common = { dlock = 1, id = 1, last = 1, live = 1, length = 1, horizon = 1, due = 1 }
+  for field in pairs(state) do
+    state[field] = common[field] and state[field]
+  end
+  state.kind, state.due = policy.kind, state.kind and now
+end
+
+local engine = {}
+
+-- `due` is no later than any deadline. Waiters call then, so each expiry is acted on in time.
+function engine.set_deadline(entry, deadline)
+  local head = state.due and deadline < state.due and not state.cursor and queue.head()
+  if head then
+    mail.tell(head) -- it was told a later time
+  end
+  entry.deadline = deadline
+  state.due = math.min(state.due or deadline, deadline)
+  state.horizon = math.max(state.horizon, deadline)
+  store.put(entry)
+end
+
+function engine.renew(entry, lease)
+  if entry.role ~= 'done' and not entry.lingers then
+    engine.set_deadline(entry, math.max(entry.deadline or 0, now + lease))
+  end
+end
+
+function engine.holds(entry)
+  return entry.count - (entry.taken or 0)
+end
+
+function engine.remove(entry)
+  if entry.role == 'hold' then
+    policy.change(entry, -engine.holds(entry))
+    if entry.named then
+      owners.remove(entry)
+    end
+  elseif entry.role == 'wait' then
+    queue.unlink(entry)
+  end
+  if entry.role ~= 'done' then
+    state.live = state.live - 1
+  end
+  entry.role = 'gone'
+  store.delete(entry)
+end
+
+function engine.keep_receipt(receipt, lease)
+  receipt.role = 'done'
+  engine.set_deadline(receipt, now + lease)
+end
+
+-- The holds of one named owner that share a token are one grant, and last as long as any of them.
+local function inherit_deadline(entry)
+  for _, other in ipairs(owners.holds(entry.owner, entry.mode)) do
+    if other.token == entry.token and other.deadline > entry.deadline then
+      engine.set_deadline(entry, other.deadline)
+    end
+  end
+end
+
+-- The entry, unless it is missing or its time is up, in which case it is removed.
+function engine.find(id)
+  local entry = store.get(id)
+  if not (entry and entry.deadline) then
+    return nil
+  end
+  if entry.deadline <= now and entry.named and entry.role == 'hold' then
+    inherit_deadline(entry)
+  end
+  if entry.deadline > now then
+    return entry
+  end
+  engine.remove(entry)
+end
+
+-- Once `due` has come, goes through the hash a page per call, to remove what has expired.
+function engine.sweep()
+  if not state.cursor then
+    if not state.due or state.due > now then
+      return
+    end
+    state.due = nil
+  end
+  if state.newest then
+    engine.find(state.newest) -- a dead holder need not wait for its page
+  end
+  local ids, cursor = store.scan(state.cursor)
+  state.cursor = '0'
+  for _, id in ipairs(ids) do
+    local entry = engine.find(id)
+    if entry then
+      state.due = math.min(state.due or entry.deadline, entry.deadline)
+    end
+  end
+  state.cursor = cursor
+  store.put(state)
+end
+
+local function reenters(entry)
+  if policy.reenters then
+    return policy.reenters(entry)
+  end
+end
+
+-- The entry keeps its deadline, so a waiter knows how long it holds without having to ask.
+local function grant(entry)
+  if entry.role == 'wait' then
+    queue.unlink(entry)
+  end
+  local again, token = reenters(entry)
+  entry.role, entry.token, entry.since = 'hold', again and token or store.number(), now
+  state.newest = entry.id
+  policy.change(entry, entry.count)
+  if entry.named then
+    owners.add(entry)
+  end
+  store.put(entry)
+end
+
+local function owed(head)
+  return head.fair or now - state.since >= STARVING
+end
+
+local function may_enter(entry)
+  if reenters(entry) then
+    return true
+  end
+  local head = queue.head()
+  return policy.admits(entry)
+    and (not head or not queue.earlier(head, entry) or not (entry.fair or owed(head)))
+end
+
+-- A waiter's own try: it enters if it may, or else is in its place if it is willing to wait.
+function engine.attempt(entry, willing)
+  if entry.role ~= 'wait' and entry.role ~= 'aside' then
+    return
+  end
+  if state.woken == entry.id then
+    state.woken = nil
+  end
+  if not entry.list and may_enter(entry) then
+    grant(entry)
+  elseif not willing then
+    engine.remove(entry)
+  elseif entry.role == 'aside' then
+    queue.insert(entry)
+  end
+end
+
+-- Serves the queue: hands over to the heads that are owed it, or wakes a nonfair one to compete.
+function engine.advance()
+  while state.head and store.step() do
+    local head = engine.find(state.head)
+    if head then
+      if policy.vacant and policy.vacant() and not mail.listening(head) then
+        queue.unlink(head)
+      elseif not (policy.admits(head) or reenters(head)) then
+        return
+      elseif owed(head) then
+        grant(head)
+        mail.tell(head)
+      else
+        if state.woken ~= head.id then
+          state.woken = head.id
+          store.put(state)
+          mail.tell(head)
+        end
+        return
+      end
+    end
+  end
+end

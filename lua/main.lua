@@ -1,0 +1,20 @@
+-- One call: remove what has expired, do what was asked, serve the queue, and only then write.
+-- luacheck: globals request store state now mail engine handlers
+
+engine.sweep()
+local answer, refusal = handlers[request.op]()
+if refusal then
+  return '!' .. refusal
+end
+engine.advance()
+store.commit()
+
+-- The reply's first line: ms until a waiter must look again (-1: never), whether the queue still
+-- has waiters to serve, and the answer.
+local look = -1
+if state.cursor or store.unfinished then
+  look = 0
+elseif state.due then
+  look = math.max(state.due - now, 1)
+end
+return mail.send(string.format('%d %d %s', look, store.unfinished and 1 or 0, answer or ''))
