@@ -1,0 +1,57 @@
+"""The documentation's samples run, and its links lead somewhere."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import dlock
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def samples(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if samples(page)], ids=lambda page: page.name)
+def test_a_pages_samples_run_in_order(page, start_server, tmp_path):
+    script = tmp_path / "samples.py"
+    script.write_text("\n".join(samples(page)))
+    done = subprocess.run(
+        [sys.executable, script],
+        env=os.environ | {"DLOCK_URL": start_server().url, "PYTHONPATH": str(ROOT)},
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+        check=False,
+    )
+    assert (done.returncode, done.stderr) == (0, "")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+
+
+def test_the_reference_names_everything_public():
+    reference = (ROOT / "docs" / "reference.md").read_text()
+    classes = [getattr(dlock, name) for name in dlock.__all__]
+    classes += [getattr(dlock.asyncio, name) for name in dlock.asyncio.__all__]
+    names = {cls.__name__ for cls in classes}
+    for cls in classes:
+        if not issubclass(cls, Exception):
+            names |= {member for member in dir(cls) if not member.startswith("_")}
+    assert {name for name in names if not re.search(rf"\b{name}\b", reference)} == set()
