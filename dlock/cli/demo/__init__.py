@@ -1,0 +1,62 @@
+"""``dlock demo``: the command, and the order of its scenes."""
+
+import secrets
+from contextlib import ExitStack
+
+import click
+
+from dlock.cli._options import connect, server_options
+from dlock.cli.demo import _scenes
+from dlock.cli.demo._crew import Crew, Stage, open_store
+from dlock.embedded import Server
+
+
+@click.command("demo")
+@server_options(default="a throwaway embedded server")
+def command(url: str | None, namespace: str) -> None:
+    """Watch real processes share a real lock, for about ten seconds.
+
+    They update one bank balance without the lock and with it, take turns at a fair and a nonfair
+    lock, and take over from a holder that is killed. Exits with 1 if the locked balance is wrong.
+
+    The keys have random names, and are deleted at the end.
+    """
+    # Imported here because the worker processes load this package too, and draw nothing.
+    from dlock.cli.demo._view import View
+
+    view = View()
+    with ExitStack() as stack:
+        stage = Stage(
+            url=stack.enter_context(Server()).url if url is None else url,
+            namespace=namespace,
+            prefix=f"demo-{secrets.token_hex(8)}",
+        )
+        client = stack.enter_context(connect(stage.url, namespace))
+        try:
+            store = stack.enter_context(open_store(stage.url))
+        except ValueError:
+            raise click.UsageError(
+                "the demo needs a server that processes can share: "
+                "give --url a redis, rediss, valkey, valkeys or unix URL"
+            ) from None
+        client.lock(stage.name("fair")).locked()  # a bad server fails here, before any output
+        stack.callback(_scenes.clean_up, stage, store)
+        crew = stack.enter_context(Crew(stage))
+
+        view.opening(crew.pids, stage.url, embedded=url is None)
+        with view.scene("One bank account"):
+            unlocked = _scenes.bank(crew, store, locked=False)
+            locked = _scenes.bank(crew, store, locked=True)
+        view.bank(unlocked, locked)
+        with view.scene("Who goes next"):
+            fair = _scenes.contest(crew, fair=True)
+            nonfair = _scenes.contest(crew, fair=False)
+        view.contests(fair, nonfair)
+        with view.scene("The holder is killed"):
+            crash = _scenes.crash(crew, client)
+        view.crash(crash)
+
+    if locked.balance != locked.deposited:
+        raise click.ClickException(
+            f"the locked balance is ${locked.balance:,}, but ${locked.deposited:,} was deposited"
+        )

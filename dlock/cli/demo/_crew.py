@@ -1,0 +1,133 @@
+"""The demo's worker processes: start them, give them jobs, collect what the jobs return."""
+
+import multiprocessing
+import re
+import signal
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from multiprocessing.connection import Connection
+from multiprocessing.process import BaseProcess
+from typing import Any, Self, TypeVar
+
+import click
+import redis
+
+import dlock
+
+NAMES = "ABCD"
+PATIENCE = 30.0  # seconds; a scene that takes this long has hung
+
+_T = TypeVar("_T")
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Where one run of the demo takes place."""
+
+    url: str
+    namespace: str
+    prefix: str
+
+    def name(self, what: str) -> str:
+        return f"{self.prefix}:{what}"
+
+    @property
+    def balance_key(self) -> str:
+        return f"{self.namespace}:{self.name('balance')}"
+
+
+@dataclass(frozen=True)
+class Worker:
+    """What a job has to work with, inside its process."""
+
+    name: str
+    stage: Stage
+    client: dlock.Client
+    store: redis.Redis
+
+
+def open_store(url: str) -> redis.Redis:
+    """A plain redis-py client, for the balance."""
+    return redis.Redis.from_url(
+        re.sub("^valkey", "redis", url), socket_timeout=5, socket_connect_timeout=5
+    )
+
+
+class Crew:
+    """One process for each of `NAMES`. They last for all the scenes, since starting is slow."""
+
+    def __init__(self, stage: Stage) -> None:
+        self.stage = stage
+        self._processes: dict[str, BaseProcess] = {}
+        self._pipes: dict[str, Connection] = {}
+
+    def __enter__(self) -> Self:
+        context = multiprocessing.get_context("spawn")
+        # Ctrl-C reaches the whole process group, and is ours to handle. Workers inherit this.
+        handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+        try:
+            for name in NAMES:
+                self._pipes[name], theirs = context.Pipe()
+                process = context.Process(
+                    target=_serve, args=(name, self.stage, theirs), daemon=True
+                )
+                process.start()
+                theirs.close()
+                self._processes[name] = process
+        finally:
+            signal.signal(signal.SIGINT, handler)
+        return self
+
+    def __exit__(self, *exc_info: object) -> None:
+        for name in NAMES:
+            self.kill(name)
+            self._pipes[name].close()
+
+    @property
+    def pids(self) -> dict[str, int | None]:
+        return {name: process.pid for name, process in self._processes.items()}
+
+    def start(self, name: str, job: Callable[..., object], *args: object) -> None:
+        """Have one process call ``job(worker, *args)``."""
+        with suppress(ConnectionError):  # it died, which `result` reports
+            self._pipes[name].send((job, args))
+
+    def result(self, name: str) -> Any:
+        """Wait for that call, and return or raise what it did."""
+        pipe = self._pipes[name]
+        try:
+            if not pipe.poll(PATIENCE):
+                raise click.ClickException(f"process {name} did not finish in {PATIENCE:g} s")
+            outcome = pipe.recv()
+        except (EOFError, ConnectionError):
+            raise click.ClickException(f"process {name} died unexpectedly") from None
+        if isinstance(outcome, Exception):
+            raise outcome
+        return outcome
+
+    def run(self, job: Callable[..., _T], *args: object) -> list[_T]:
+        """Run `job` in every process at once."""
+        for name in NAMES:
+            self.start(name, job, *args)
+        return [self.result(name) for name in NAMES]
+
+    def kill(self, name: str) -> None:
+        self._processes[name].kill()
+        self._processes[name].join()
+
+
+def _serve(name: str, stage: Stage, pipe: Connection) -> None:
+    with (
+        dlock.Client(stage.url, namespace=stage.namespace) as client,
+        open_store(stage.url) as store,
+        suppress(EOFError, ConnectionError),  # the demo has gone
+    ):
+        worker = Worker(name, stage, client, store)
+        while True:
+            job, args = pipe.recv()
+            try:
+                outcome = job(worker, *args)
+            except (dlock.DlockError, redis.RedisError) as error:
+                outcome = error
+            pipe.send(outcome)

@@ -1,0 +1,146 @@
+"""What the demo's processes do, and what is measured. Nothing here prints.
+
+Times are `time.monotonic()`, which all processes of one machine share.
+"""
+
+import time
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass
+from itertools import chain
+from operator import attrgetter
+
+import click
+import redis
+
+import dlock
+from dlock.cli.demo._crew import NAMES, PATIENCE, Crew, Stage, Worker
+
+DEPOSITS = 100
+AMOUNT = 10
+CONTEST_TIME = 1.0
+CONTEST_HOLD = 0.015
+CRASH_LEASE = 1.0
+_CRASH_AFTER = 1.5 * CRASH_LEASE  # long enough to show that a live holder is renewed
+_SUCCESSOR_HOLD = 0.25
+_BALANCE_TTL = 60  # seconds; in case the demo is killed before it cleans up
+_LOCKS = ("account", "fair", "nonfair", "crash")
+
+
+@dataclass(frozen=True)
+class Ledger:
+    deposited: int
+    balance: int
+
+
+@dataclass(frozen=True)
+class Turn:
+    """One process's wait for the lock, and its hold."""
+
+    who: str
+    asked: float
+    got: float
+    left: float
+    token: int
+
+
+@dataclass(frozen=True)
+class Crash:
+    victim: Turn  # it `left` when it was killed
+    successors: list[Turn]
+
+
+def bank(crew: Crew, store: redis.Redis, *, locked: bool) -> Ledger:
+    """Every process deposits into one account."""
+    store.set(crew.stage.balance_key, 0, ex=_BALANCE_TTL)
+    crew.run(_connect)
+    deposited = sum(crew.run(_deposit, locked))
+    return Ledger(deposited, _balance(crew.stage, store))
+
+
+def contest(crew: Crew, *, fair: bool) -> list[Turn]:
+    """Every process asks for the lock again as soon as it has released it."""
+    turns = crew.run(_compete, fair, time.monotonic() + CONTEST_TIME)
+    return sorted(chain.from_iterable(turns), key=attrgetter("got"))
+
+
+def crash(crew: Crew, client: dlock.Client) -> Crash:
+    """One process takes the lock, the others queue up, and the first gets SIGKILL."""
+    victim, others = NAMES[0], NAMES[1:]
+    crew.start(victim, _take_and_keep)
+    asked, got, token = crew.result(victim)
+    lock = client.lock(crew.stage.name("crash"))
+    for place, name in enumerate(others, start=1):
+        time.sleep(0.15)  # so that the timeline shows the order of arrival
+        crew.start(name, _take_over)
+        while lock.queue_length() < place:
+            if time.monotonic() > got + PATIENCE:
+                raise click.ClickException(f"process {name} never joined the queue")
+            time.sleep(0.01)
+    time.sleep(max(0.0, got + _CRASH_AFTER - time.monotonic()))
+    killed = time.monotonic()
+    crew.kill(victim)
+    successors = sorted((crew.result(name) for name in others), key=attrgetter("got"))
+    return Crash(Turn(victim, asked, got, killed, token), successors)
+
+
+def clean_up(stage: Stage, store: redis.Redis) -> None:
+    """Delete the run's keys now. Left alone, a lock's last token lingers for a lease."""
+    locks = [f"{stage.namespace}:{{{stage.name(lock)}}}" for lock in _LOCKS]
+    with suppress(redis.RedisError):  # all of them expire anyway
+        store.delete(stage.balance_key, *locks)
+
+
+def _balance(stage: Stage, store: redis.Redis) -> int:
+    balance = store.get(stage.balance_key)
+    return int(balance) if isinstance(balance, bytes | str) else 0
+
+
+# The rest runs in the worker processes.
+
+
+def _connect(worker: Worker) -> None:
+    """Get start-up out of the way, so that the processes really do run at the same time."""
+    worker.store.ping()
+    worker.client.lock(worker.stage.name("account")).locked()
+
+
+def _deposit(worker: Worker, locked: bool) -> int:
+    stage = worker.stage
+    guard = worker.client.lock(stage.name("account")) if locked else nullcontext()
+    for _ in range(DEPOSITS):
+        with guard:
+            balance = _balance(stage, worker.store)
+            time.sleep(0.001)  # the work between a read and its write
+            worker.store.set(stage.balance_key, balance + AMOUNT, ex=_BALANCE_TTL)
+    return DEPOSITS * AMOUNT
+
+
+def _compete(worker: Worker, fair: bool, until: float) -> list[Turn]:
+    lock = worker.client.lock(worker.stage.name("fair" if fair else "nonfair"), fair=fair)
+    turns = [_take_turn(worker, lock, CONTEST_HOLD)]
+    while time.monotonic() < until:
+        turns.append(_take_turn(worker, lock, CONTEST_HOLD))
+    return turns
+
+
+def _crash_lock(worker: Worker) -> dlock.Lock:
+    return worker.client.lock(worker.stage.name("crash"), fair=True, lease=CRASH_LEASE)
+
+
+def _take_and_keep(worker: Worker) -> tuple[float, float, int | None]:
+    lock = _crash_lock(worker)
+    asked = time.monotonic()
+    lock.acquire()
+    return asked, time.monotonic(), lock.token
+
+
+def _take_over(worker: Worker) -> Turn:
+    return _take_turn(worker, _crash_lock(worker), _SUCCESSOR_HOLD)
+
+
+def _take_turn(worker: Worker, lock: dlock.Lock, seconds: float) -> Turn:
+    asked = time.monotonic()
+    with lock as grant:
+        got = time.monotonic()
+        time.sleep(seconds)
+        return Turn(worker.name, asked, got, time.monotonic(), grant.token)
