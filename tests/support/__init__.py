@@ -1,0 +1,1 @@
+"""The test harness. conftest.py shows how a test uses it."""

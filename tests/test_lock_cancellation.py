@@ -1,0 +1,175 @@
+"""Cancellation at every turn of the loop, and KeyboardInterrupt at every call."""
+
+import asyncio
+import contextlib
+import itertools
+import sys
+from pathlib import Path
+
+import pytest
+
+import dlock
+from support.waiting import PATIENCE, SLACK, STEADY, eventually
+
+
+async def until_idle(lock):
+    async with asyncio.timeout(PATIENCE):
+        while (info := await lock.info()).holders or info.waiters:  # noqa: ASYNC110
+            await asyncio.sleep(0.002)
+
+
+class Saboteur:
+    """Awaits a coroutine, and cancels its task around the nth time that it is suspended.
+
+    Counting suspensions reaches every await whatever the speed of the server, and the lag then
+    moves the cancellation through the turns of the loop that follow each one.
+    """
+
+    def __init__(self, coroutine, nth, lag, times):
+        self.coroutine, self.nth, self.lag, self.times = coroutine, nth, lag, times
+        self.reached = self.cancelled = self.over = False
+
+    def __await__(self):
+        task, error = asyncio.current_task(), None
+        try:
+            for n in itertools.count():
+                try:
+                    awaited = self.coroutine.throw(error) if error else self.coroutine.send(None)
+                except StopIteration:
+                    return
+                if n == self.nth:
+                    self.reached = True
+                    self.cancel(task, self.lag)
+                try:
+                    error = yield awaited
+                except asyncio.CancelledError as cancellation:
+                    error = cancellation
+                    self.times -= 1
+                    if self.times > 0:
+                        self.cancel(task, 0)
+        finally:
+            self.over = True
+
+    def cancel(self, task, lag):
+        if lag >= 0:
+            task.get_loop().call_soon(self.cancel, task, lag - 1)
+        elif not self.over:
+            self.cancelled = task.cancel()
+
+
+@pytest.mark.parametrize("times", [1, 2], ids=["once", "twice"])
+@pytest.mark.parametrize("state", ["free", "busy", "unconnected"])
+async def test_cancellation_at_every_turn(stage, aclient, fair, state, times):
+    other = stage.connect(flavor="asyncio").raw
+
+    async def cycle(lock):
+        async with lock, lock:
+            pass
+
+    async def obstruct(lock, holding, victim):
+        async with lock:
+            holding.set()
+            while not victim.over and not await lock.queue_length():
+                pass
+
+    async def attempt(name, nth, lag):
+        client = stage.connect(flavor="asyncio").raw if state == "unconnected" else aclient
+        lock, holding = client.lock(name, fair=fair), asyncio.Event()
+        victim = Saboteur(cycle(lock), nth, lag, times)
+
+        async def survive():
+            if state == "busy":
+                await holding.wait()
+            try:
+                await victim
+            except asyncio.CancelledError:
+                asyncio.current_task().uncancel()
+            else:
+                assert not victim.cancelled, "the cancellation was swallowed"
+            assert not lock.owned()
+            # The task lives on and the lease is long, so only a real clean-up frees the lock.
+            await until_idle(other.lock(name))
+
+        async with asyncio.TaskGroup() as group:
+            group.create_task(survive())
+            if state == "busy":
+                group.create_task(obstruct(other.lock(name), holding, victim))
+        return victim.reached
+
+    for nth in itertools.count():
+        if not any([await attempt(f"{nth}-{lag}", nth, lag) for lag in (0, 1, 2, 3, 5, 8)]):
+            break
+    assert nth >= 2
+
+
+async def test_a_waiter_cancelled_as_it_is_woken_passes_the_lock_on(aclient, rival, fair):
+    lock = aclient.lock("name", fair=fair)
+
+    async def visit():
+        async with lock:
+            await asyncio.sleep(0)
+
+    for lag in range(12):
+        with rival:
+            waiters = []
+            for length in (1, 2):
+                waiters.append(asyncio.create_task(visit()))
+                while await lock.queue_length() < length:
+                    pass
+        for _ in range(lag):
+            await asyncio.sleep(0)
+        waiters[0].cancel()
+        await asyncio.wait_for(waiters[1], PATIENCE)
+        await asyncio.wait(waiters)
+        await until_idle(lock)
+
+
+@contextlib.contextmanager
+def keyboard_interrupt(nth):
+    """Raise it on entry to the nth Python function that dlock calls, as a signal could."""
+    library, calls, fired = str(Path(dlock.__file__).parent), itertools.count(), []
+
+    def trace(frame, event, arg):
+        if frame.f_back.f_code.co_filename.startswith(library) and next(calls) == nth:
+            fired.append(f"{frame.f_code.co_qualname} from {frame.f_back.f_code.co_qualname}")
+            raise KeyboardInterrupt
+
+    previous = sys.gettrace()
+    sys.settrace(trace)
+    try:
+        yield fired
+    except KeyboardInterrupt:
+        pass
+    else:
+        assert not fired, f"the interrupt in {fired} was swallowed"
+    finally:
+        sys.settrace(previous)
+
+
+@pytest.mark.threads
+@pytest.mark.parametrize("member", ["acquire", "wait", "release"])
+def test_keyboard_interrupt_at_every_call(connect, member):
+    client, other, places = connect(lease=STEADY), connect(), {}
+    for nth in itertools.count():
+        lock, theirs = client.lock(str(nth), fair=True), other.lock(str(nth))
+        if member != "acquire":
+            (theirs if member == "wait" else lock).acquire()
+        with keyboard_interrupt(nth) as fired:
+            lock.release() if member == "release" else lock.acquire(timeout=0.002)
+        if member == "wait":
+            theirs.release()
+        if not fired:
+            break
+        places[theirs] = fired[0]
+        if member == "release" and lock.owned():
+            lock.release()  # It had not begun, and the caller can see that.
+        assert not lock.owned(), fired
+    assert places
+
+    def left_behind():
+        return [at for lock, at in places.items() if lock.locked() or lock.queue_length()]
+
+    # This thread lives on, so a hold that is still being renewed would stay.
+    eventually(left_behind, [], within=STEADY + SLACK)
+    with client.lock("afterwards", lease=PATIENCE) as grant:
+        assert grant.valid

@@ -1,0 +1,168 @@
+"""Exclusion under contention, and the order in which waiters are served."""
+
+import itertools
+import threading
+import time
+
+import pytest
+
+import dlock
+from support.actors import FLAVORS
+from support.waiting import STEADY, eventually, throughout
+
+
+def visit(lock, log, label):
+    with lock:
+        log.append(label)
+
+
+def contend(locks, spawn, rounds):
+    inside, tokens = threading.Lock(), []
+
+    def work(lock):
+        for _ in range(rounds):
+            with lock as grant:
+                assert inside.acquire(blocking=False), "two holders"
+                tokens.append(grant.token)
+                time.sleep(0.0005)
+                inside.release()
+
+    for pending in [spawn(work, lock) for lock in locks]:
+        pending.result(45)
+    assert len(tokens) == rounds * len(locks)
+    assert tokens == sorted(set(tokens))
+    assert (locks[0].locked(), locks[0].queue_length()) == (False, 0)
+
+
+def test_exclusion(connect, spawn, fair):
+    contend([connect().lock("name", fair=fair) for _ in range(2)] * 3, spawn, 25)
+
+
+@pytest.mark.parametrize("where", ["server", "memory"])
+def test_every_kind_of_client_on_one_name(stage, spawn, url, namespace, where):
+    clients = [
+        stage.connect(url if where == "server" else f"memory://{namespace}", flavor=flavor)
+        for flavor in FLAVORS
+    ]
+    contend([c.lock("name", fair=fair) for c in clients for fair in (True, False)], spawn, 15)
+
+
+@pytest.mark.fair
+def test_fair_waiters_are_served_in_arrival_order(stage, rival, enqueue):
+    locks = [stage.connect(flavor=flavor).lock("name", fair=True) for flavor in FLAVORS]
+    log = []
+    with rival:
+        waiters = [enqueue(rival, visit, locks[n % 3 % 2], log, n) for n in range(12)]
+    for waiter in waiters:
+        waiter.result()
+    assert log == list(range(12))
+
+
+@pytest.mark.fair
+def test_order_outlasts_the_waiters_leases(connect, rival, enqueue):
+    # The oldest has the shortest lease, so it would be the first to lapse and fall behind.
+    log = []
+    locks = [connect(lease=STEADY + n / 2).lock("name", fair=True) for n in range(3)]
+    with rival:
+        waiters = [enqueue(rival, visit, lock, log, n) for n, lock in enumerate(locks)]
+        throughout(2 * STEADY, lambda: rival.queue_length() == 3)
+    for waiter in waiters:
+        waiter.result()
+    assert log == [0, 1, 2]
+
+
+def test_those_who_leave_do_not_disturb_the_rest(lock, rival, enqueue):
+    log, interrupt = [], dlock.Interrupt()
+    with rival:
+        waiters = [
+            enqueue(rival, visit, lock, log, n)
+            if n % 2
+            else enqueue(rival, lock.acquire, interrupt=interrupt)
+            for n in range(7)
+        ]
+        interrupt.set()
+        eventually(rival.queue_length, 3)
+    for waiter in waiters[1::2]:
+        waiter.result()
+    assert log == [1, 3, 5]
+
+
+@pytest.mark.fair
+def test_a_fair_waiter_is_the_owner_as_soon_as_release_returns(lock, rival, enqueue):
+    with rival:
+        waiter = enqueue(rival, lock.acquire)
+        (head,) = rival.info().waiters
+    assert not rival.acquire(blocking=False)
+    assert [party.owner for party in rival.info().holders] == [head.owner]
+    assert waiter.result()
+
+
+@pytest.mark.nonfair
+def test_a_nonfair_head_is_handed_the_lock_after_50_ms(lock, rival, enqueue):
+    with rival:
+        waiter = enqueue(rival, lock.acquire)
+        eventually(lambda: rival.info().waiters[0].age > 0.1)
+    assert not rival.acquire(blocking=False)
+    assert waiter.result()
+
+
+@pytest.mark.nonfair
+def test_a_nonfair_newcomer_may_barge_and_a_fair_one_may_not(connect, proxy, rival, spawn):
+    slow, polite = connect(proxy.url), connect()
+
+    def barged(name):
+        lock, other = connect().lock(name), polite.lock(name, fair=True)
+        with lock:
+            waiter = spawn(visit, slow.lock(name), [], None)
+            eventually(lock.queue_length, 1)
+            proxy.stall()  # The head cannot take its turn.
+        assert not other.acquire(blocking=False)
+        if won := lock.acquire(blocking=False):
+            lock.release()
+        proxy.heal()
+        waiter.result()
+        return won
+
+    # A slow machine can let the 50 ms pass, so that the head is rightly handed the lock.
+    names = map(str, itertools.count())
+    eventually(lambda: barged(next(names)))
+
+
+@pytest.mark.nonfair
+def test_bargers_cannot_starve_a_slow_waiter(connect, proxy, rival, spawn):
+    stop = threading.Event()
+
+    def barge():
+        while not stop.is_set():
+            with rival:
+                time.sleep(0.002)
+
+    bargers = [spawn(barge) for _ in range(2)]
+    proxy.delay(0.02)
+    try:
+        spawn(visit, connect(proxy.url).lock("name"), [], None).result()
+    finally:
+        stop.set()
+    for barger in bargers:
+        barger.result()
+
+
+def test_give_ups_do_not_poison_the_queue(lock, rival, spawn):
+    with rival:
+        quitters = [
+            spawn(lambda: [lock.acquire(timeout=0.05) for _ in range(10)]) for _ in range(20)
+        ]
+        assert not any(any(quitter.result()) for quitter in quitters)
+        assert rival.queue_length() == 0
+    assert lock.acquire(blocking=False)
+
+
+def test_a_timeout_that_races_with_the_release_loses_nothing(lock, rival, actor):
+    waiter = actor()
+    for n in range(30):
+        with rival:
+            attempt = waiter.start(lock.acquire, timeout=0.01)
+            time.sleep(0.007 + n / 5000)
+        if attempt.result():
+            waiter(lock.release)
+        assert (rival.locked(), rival.queue_length()) == (False, 0)
