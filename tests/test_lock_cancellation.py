@@ -125,17 +125,22 @@ async def test_a_waiter_cancelled_as_it_is_woken_passes_the_lock_on(aclient, riv
 
 
 @contextlib.contextmanager
-def keyboard_interrupt(nth):
+def keyboard_interrupt(nth, times):
     """Raise it on entry to the nth Python function that dlock calls, as a signal could."""
     library, calls, fired = str(Path(dlock.__file__).parent), itertools.count(), []
 
-    def trace(frame, event, arg):
-        if frame.f_back.f_code.co_filename.startswith(library) and next(calls) == nth:
-            fired.append(f"{frame.f_code.co_qualname} from {frame.f_back.f_code.co_qualname}")
+    def hook(frame, event, arg):
+        caller = frame.f_back.f_code
+        if frame.f_code.co_name == "__del__":  # Python discards what a finalizer raises.
+            return
+        if event == "call" and caller.co_filename.startswith(library) and next(calls) >= nth:
+            fired.append(f"{frame.f_code.co_qualname} from {caller.co_qualname}")
+            if len(fired) < times:
+                sys.setprofile(hook)  # A hook that raises is removed, so use the other kind.
             raise KeyboardInterrupt
 
     previous = sys.gettrace()
-    sys.settrace(trace)
+    sys.settrace(hook)
     try:
         yield fired
     except KeyboardInterrupt:
@@ -143,24 +148,27 @@ def keyboard_interrupt(nth):
     else:
         assert not fired, f"the interrupt in {fired} was swallowed"
     finally:
+        sys.setprofile(None)
         sys.settrace(previous)
 
 
 @pytest.mark.threads
+@pytest.mark.filterwarnings("ignore:coroutine .* was never awaited")
+@pytest.mark.parametrize("times", [1, 2], ids=["once", "twice"])
 @pytest.mark.parametrize("member", ["acquire", "wait", "release"])
-def test_keyboard_interrupt_at_every_call(connect, member):
+def test_keyboard_interrupt_at_every_call(connect, member, times):
     client, other, places = connect(lease=STEADY), connect(), {}
     for nth in itertools.count():
         lock, theirs = client.lock(str(nth), fair=True), other.lock(str(nth))
         if member != "acquire":
             (theirs if member == "wait" else lock).acquire()
-        with keyboard_interrupt(nth) as fired:
+        with keyboard_interrupt(nth, times) as fired:
             lock.release() if member == "release" else lock.acquire(timeout=0.002)
         if member == "wait":
             theirs.release()
         if not fired:
             break
-        places[theirs] = fired[0]
+        places[theirs] = fired
         if member == "release" and lock.owned():
             lock.release()  # It had not begun, and the caller can see that.
         assert not lock.owned(), fired

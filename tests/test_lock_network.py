@@ -7,7 +7,7 @@ import pytest
 
 import dlock
 from support.proxy import is_subscribe
-from support.waiting import BRIEF, SLACK, STEADY, eventually, takes, throughout
+from support.waiting import LONG, SLACK, STEADY, eventually, takes, throughout
 
 
 @pytest.fixture
@@ -127,14 +127,20 @@ def test_an_acquire_whose_reply_never_comes_leaves_no_hold(lock, rival, proxy):
 
 
 @pytest.mark.nonfair
-def test_a_reply_later_than_the_lease_is_not_believed(client, rival, proxy, spawn):
-    trap = proxy.hold_reply()
-    late = spawn(client.lock("name", lease=BRIEF).acquire)
-    trap.wait()
+@pytest.mark.usefixtures("client")
+def test_a_reply_later_than_the_lease_is_not_believed(worker, rival, proxy):
+    # Frozen, because a running client would resend and be granted the lock in time.
+    frozen, reply, resend = worker(proxy.url), proxy.hold_reply(), proxy.hold_request()
+    late = frozen.start("client.lock('name', lease=L).acquire(timeout=60)", L=STEADY)
+    reply.wait()
+    frozen.pause()
     with rival:
-        trap.deliver()
-        eventually(lambda: late.done() or rival.queue_length())
+        reply.deliver()
+        frozen.resume()
+        eventually(lambda: late.done() or resend.sprung.is_set())
         assert not late.done()
+        resend.deliver()
+        eventually(rival.queue_length, 1)
     assert late.result()
 
 
@@ -145,7 +151,7 @@ def test_a_grant_message_later_than_the_lease_is_not_believed(
 ):
     lock, owner = client.lock("name", fair=True, lease=STEADY), actor()
     with rival:
-        waiter = owner.start(lock.acquire)
+        waiter = owner.start(lock.acquire, timeout=LONG)
         eventually(rival.queue_length, 1)
         proxy.stall("subscriber")
         proxy.refuse("command")  # Or a renewal would learn of the grant in time.
