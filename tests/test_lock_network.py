@@ -300,6 +300,23 @@ def test_a_release_that_cannot_get_through_ends_the_hold(client, rival, proxy):
     eventually(lambda: idle(rival), within=STEADY + SLACK)
 
 
+def test_a_hold_whose_release_failed_is_not_reentered(client, proxy):
+    def tokens(name):
+        lock = client.lock(name)
+        lock.acquire()
+        before, trap = lock.token, proxy.reject("NOPERM not just now")
+        with contextlib.suppress(dlock.UnavailableError):
+            lock.release()
+        trap.wait()
+        with lock as grant:
+            return before, grant.token
+
+    # Several times, since the clean-up in the background can come first.
+    for name in "abc":
+        before, after = tokens(name)
+        assert after > before
+
+
 @pytest.mark.fair
 def test_a_waiter_that_is_cut_off_still_times_out(client, rival, proxy, enqueue):
     with rival:

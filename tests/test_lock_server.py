@@ -38,7 +38,8 @@ def test_a_timeout_covers_an_outage(connect, start_server, fault):
     server.start() if fault == "down" else server.resume()
     for lock in (used, fresh):
         assert lock.acquire(timeout=LONG / 10)
-        assert lock.info().holders[0].count == 1
+        lock.release()
+        eventually(lock.locked, False)  # The failed attempt may have run late, and is undone.
 
 
 def test_a_server_never_reached_is_an_error_after_a_second(connect, dead_url):
