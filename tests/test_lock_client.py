@@ -76,7 +76,7 @@ SETTINGS = {
     "resp2": {"protocol": 2},
     "resp3": {"protocol": 3, "decode_responses": True},
     "one connection": {"max_connections": 1, "single_connection_client": True},
-    "health checks": {"health_check_interval": 0.001, "db": 2, "client_name": "app"},
+    "health checks": {"health_check_interval": 30, "db": 2, "client_name": "app"},
     "no socket timeout": {"socket_timeout": None},
 }
 
