@@ -36,14 +36,19 @@ def escape(text: str) -> str:
     return quote(text, safe="", errors="surrogatepass")
 
 
+def new_id() -> bytes:
+    """Random, so that it is never reused."""
+    return os.urandom(10).hex().encode()
+
+
 class Caller:
-    """A thread or task, as one client knows it. Its id is random, so it is never reused."""
+    """A thread or task, as one client knows it."""
 
     __slots__ = ("alive", "daemon", "id", "who")
 
     def __init__(self, name: str, alive: Callable[[], bool], daemon: bool = False) -> None:
-        self.id = os.urandom(10).hex()
-        self.who = f"{escape(socket.gethostname())} {os.getpid()} {escape(name[:100])}"
+        self.id = new_id()
+        self.who = f"{escape(socket.gethostname())} {os.getpid()} {escape(name[:100])}".encode()
         self.alive = alive
         self.daemon = daemon
 
@@ -78,7 +83,7 @@ class Wire(Protocol):
 
     def poke(self) -> None: ...
 
-    async def is_broken(self) -> bool:
+    def is_broken(self) -> bool:
         """Whether the server has hung up on this idle connection."""
 
     async def close(self) -> None: ...

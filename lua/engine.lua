@@ -21,7 +21,7 @@ if state.kind ~= policy.kind then
   if state.live > 0 or (state.keep or 0) > now then
     return '!kind ' .. state.kind
   end
-  local common = { dlock = 1, id = 1, last = 1, live = 1, length = 1, horizon = 1, due = 1 }
+  local common = { dlock = 1, id = 1, last = 1, live = 1, length = 1, horizon = 1, receipts = 1 }
   for field in pairs(state) do
     state[field] = common[field] and state[field]
   end
@@ -30,11 +30,28 @@ end
 
 local engine = {}
 
+-- Tells the head that something may expire sooner than it was told.
+local function warn_head()
+  local head = queue.head()
+  if head then
+    head.warned = true
+    store.put(head)
+    mail.tell(head)
+  end
+end
+
+local function step_out(entry)
+  queue.unlink(entry)
+  if entry.warned then
+    entry.warned = nil
+    warn_head()
+  end
+end
+
 -- `due` is no later than any deadline. Waiters call then, so each expiry is acted on in time.
 function engine.set_deadline(entry, deadline)
-  local head = state.due and deadline < state.due and not state.cursor and queue.head()
-  if head then
-    mail.tell(head) -- it was told a later time
+  if state.due and deadline < state.due and not state.cursor then
+    warn_head()
   end
   entry.deadline = deadline
   state.due = math.min(state.due or deadline, deadline)
@@ -59,7 +76,7 @@ function engine.remove(entry)
       owners.remove(entry)
     end
   elseif entry.role == 'wait' then
-    queue.unlink(entry)
+    step_out(entry)
   end
   if entry.role ~= 'done' then
     state.live = state.live - 1
@@ -71,6 +88,7 @@ end
 function engine.keep_receipt(receipt, lease)
   receipt.role = 'done'
   engine.set_deadline(receipt, now + lease)
+  state.receipts = math.max(state.receipts or 0, receipt.deadline)
 end
 
 -- The holds of one named owner that share a token are one grant, and last as long as any of them.
@@ -177,7 +195,7 @@ function engine.advance()
     local head = engine.find(state.head)
     if head then
       if policy.vacant and policy.vacant() and not mail.listening(head) then
-        queue.unlink(head)
+        step_out(head)
       elseif not (policy.admits(head) or reenters(head)) then
         return
       elseif owed(head) then

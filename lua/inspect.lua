@@ -1,9 +1,11 @@
 -- Reads one page of a name's records, whatever its kind, and changes nothing.
--- luacheck: globals key request now
+-- luacheck: globals key request now state inflated
 
 local page = redis.call('HSCAN', key, request.cursor, 'COUNT', 500)
-local records = {}
+local found = { cjson.encode(state), inflated and cjson.encode(inflated) or nil }
 for i = 2, #page[2], 2 do
-  records[#records + 1] = page[2][i]
+  if page[2][i - 1] ~= 'state' then
+    found[#found + 1] = page[2][i]
+  end
 end
-return string.format('-1 0 %d %s [%s]', now, page[1], table.concat(records, ','))
+return string.format('-1 0 %d %s [%s]', now, page[1], table.concat(found, ','))

@@ -15,7 +15,8 @@ local function new_entry()
   return entry
 end
 
--- Enters, or joins the queue if `wait` is set. Without it, an entry that cannot enter is withdrawn.
+-- Enters, or joins the queue if fewer than `room` wait.
+-- Without `room`, an entry that cannot enter is withdrawn.
 function handlers.acquire()
   local entry = engine.find(request.id)
   if not entry then
@@ -27,11 +28,12 @@ function handlers.acquire()
     entry, store.grows = new_entry(), true
   end
   if request.seq >= (entry.seq or 0) then
-    local room = not store.grows or request.ticket or state.length < request.room
+    local willing = request.room
+      and (not store.grows or request.ticket or state.length < request.room)
     entry.seq = request.seq
     engine.renew(entry, request.lease)
-    engine.attempt(entry, request.wait and room)
-    if request.wait and not room and entry.role == 'gone' then
+    engine.attempt(entry, willing)
+    if request.room and entry.role == 'gone' then
       return nil, 'full'
     end
   end

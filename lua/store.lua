@@ -1,20 +1,19 @@
 -- The name's hash, as JSON records that are read on demand and written back together.
 -- Redis does not undo a failed script, so nothing is written before `store.commit`.
--- luacheck: ignore 211/request 211/now 211/state 241/store
+-- luacheck: globals key text IDLE inflate, ignore 211/request 211/now 211/state 241/store
 
 local FORMAT = 1
 local STEPS = 100 -- entries that one call may work through, so that no call stalls Redis
 
-local key, request = KEYS[1], cjson.decode(ARGV[1])
+local request = cjson.decode(ARGV[1])
 local clock = redis.call('TIME')
 local micros = clock[1] * 1000000 + clock[2]
 local now = math.floor(micros / 1000)
 
-local state = redis.call('HGET', key, 'state')
-local stored = state and true
-if stored then
+local state = { dlock = FORMAT, last = '0' }
+if text then
   local readable
-  readable, state = pcall(cjson.decode, state)
+  readable, state = pcall(cjson.decode, text)
   if not (readable and type(state) == 'table' and type(state.dlock) == 'number') then
     return '!foreign'
   elseif state.dlock > FORMAT then
@@ -22,17 +21,20 @@ if stored then
   end
 elseif redis.call('EXISTS', key) == 1 then
   return '!foreign'
-else
-  state = { dlock = FORMAT, id = 'state', last = '0', live = 0, length = 0, horizon = 0 }
 end
 
 local store = { steps = STEPS, unfinished = false, grows = false }
 local records, changed = { state = state }, {}
 
+local inflated = not state.id and inflate(state)
+if inflated then
+  records[inflated.id] = inflated
+end
+
 function store.get(id)
   local record = records[id]
   if record == nil then
-    record = stored and redis.call('HGET', key, id)
+    record = text and redis.call('HGET', key, id)
     record = record and cjson.decode(record)
     records[id] = record
   end
@@ -50,7 +52,7 @@ end
 -- One page of the records, and the cursor of the next page, if there is one.
 function store.scan(cursor)
   local page = redis.call('HSCAN', key, cursor or '0', 'COUNT', STEPS)
-  local fields, ids = page[2], {}
+  local fields, ids = page[2], { inflated and inflated.id or nil }
   for i = 1, #fields, 2 do
     local id = fields[i]
     if records[id] == nil then
@@ -79,13 +81,16 @@ function store.commit()
   if next(changed) == nil then
     return
   end
+  if inflated then
+    changed[inflated.id] = true
+  end
   -- An idle name lingers for a lease, so that its last number outlasts a step of the clock.
   if state.live == 0 then
-    state.horizon = 0
+    state.horizon = state.receipts or 0
   end
   local expiry = math.max(state.horizon, state.keep or now + request.lease)
 
-  local sets, deletes = { 'state', cjson.encode(state) }, {}
+  local sets, deletes = { 'state', '' }, {}
   changed.state = nil
   for id in pairs(changed) do
     if records[id] then
@@ -99,6 +104,8 @@ function store.commit()
   if #deletes > 0 or not store.grows then
     redis.call('HDEL', key, '', unpack(deletes))
   end
+  local idle = state.live == 0 and not state.keep and #sets == 2 and redis.call('HLEN', key) <= 1
+  sets[2] = idle and string.format(IDLE, state.last) or cjson.encode(state)
   redis.call('HSET', key, unpack(sets))
   redis.call('PEXPIREAT', key, string.format('%d', expiry))
 end

@@ -23,7 +23,9 @@ def anchors(page):
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if samples(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if samples(page)], ids=lambda page: page.name
+)
 def test_a_pages_samples_run_in_order(page, start_server, tmp_path):
     script = tmp_path / "samples.py"
     script.write_text("\n".join(samples(page)))

@@ -66,7 +66,7 @@ class Scope(ABC):
             fair=bool(fair),
             renew=bool(renew),
             # "=" keeps users' ids apart from generated ones.
-            owner=None if owner is None else "=" + escape(_checks.text(owner, "owner")),
+            owner=None if owner is None else b"=" + escape(_checks.text(owner, "owner")).encode(),
             named=owner is not None,
             on_lost=on_lost,
         )

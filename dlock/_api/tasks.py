@@ -48,18 +48,18 @@ class TaskScope(Scope):
         if self._current and self._current[0].loop is not loop:
             if not self._current[0].loop.is_closed():
                 raise RuntimeError("this dlock.asyncio.Client is in use on another event loop")
-            self._leave_loop("its event loop was closed")
+            self._leave_loop("its event loop was closed", forked=False)
         if not self._current:
             runtime = Tasks(loop)
             self._current = runtime, self.new_session(runtime)
             self._current[1].ledger.closed = self.closed
         return self._current
 
-    def _leave_loop(self, reason: str) -> None:
+    def _leave_loop(self, reason: str, forked: bool) -> None:
         if self._current:
             (runtime, session), self._current = self._current, None
             session.ledger.disown(reason)
-            runtime.disown()
+            runtime.disown(forked)
 
     @property
     def session(self) -> Session:
@@ -95,7 +95,6 @@ class TaskScope(Scope):
         runtime, session = self._current
         if session.ledger.entries:
             runtime.loop = loop = _LastLoop()
-            runtime.disown()
             session.link.forget_connections()
             try:
                 loop.run_until_complete(session.close(exiting=True))
@@ -103,7 +102,7 @@ class TaskScope(Scope):
                 loop.close()
 
     def after_fork(self) -> None:
-        self._leave_loop("it belongs to the parent process")
+        self._leave_loop("it belongs to the parent process", forked=True)
 
 
 class _LastLoop(asyncio.SelectorEventLoop):
@@ -174,7 +173,9 @@ class Lock(Holdable[TaskScope]):
 
     def release(self) -> Steps[None]:
         """Gives back one hold. The last one frees the lock."""
-        return self._scope.as_caller(lambda s, caller: Release(s, self._spec, caller).send())
+        return self._scope.as_caller(
+            lambda s, caller: Release(s, self._spec, caller).begin().send()
+        )
 
     def hold(self, timeout: Duration | None = None) -> Hold:
         """A context manager and decorator that raises `AcquireTimeout` if the lock stays busy."""

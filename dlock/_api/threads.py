@@ -110,8 +110,11 @@ class Lock(Holdable[ThreadScope]):
 
     def release(self) -> None:
         """Gives back one hold. The last one frees the lock."""
+        self.__exit__(None, None, None)
+
+    def _release(self) -> Release:
         session, caller = self._scope.view()
-        run(Release(session, self._spec, caller).send())
+        return Release(session, self._spec, caller)
 
     def hold(self, timeout: Duration | None = None) -> Hold:
         """A context manager and decorator that raises `AcquireTimeout` if the lock stays busy."""
@@ -132,8 +135,15 @@ class Lock(Holdable[ThreadScope]):
         error: BaseException | None,
         traceback: TracebackType | None,
     ) -> None:
+        release = None
         try:
-            self.release()
+            release = self._release()
+            release.begin()
+        except BaseException:  # Ctrl-C must not leave a hold that is renewed for ever
+            (release or self._release()).begin()
+            raise
+        try:
+            run(release.send())
         except DlockError as failure:
             if kind is None:
                 raise

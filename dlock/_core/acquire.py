@@ -14,7 +14,8 @@ from dlock._core.session import Session
 from dlock._core.spec import Spec
 from dlock._core.wait import GRACE, Wait
 from dlock._errors import DlockError, LockLostError, UnavailableError
-from dlock._net.link import Call, is_transient
+from dlock._net.call import Call
+from dlock._net.link import is_transient
 from dlock._runtime import Caller
 
 
@@ -24,6 +25,10 @@ async def acquire(session: Session, spec: Spec, caller: Caller, wait: Wait) -> G
     held = session.ledger.holds(spec, spec.owner or caller.id)
     if held and (grant := await _reenter(session, spec, held[-1], wait)):
         return grant
+    for old in session.ledger.leftovers(spec, spec.owner or caller.id):
+        old.left = True  # while Redis has it, it would take the new request for a re-entry
+        await session.call(spec, protocol.release(old), wait)
+        session.ledger.end(old)
     entry = Entry(session.ledger, spec, caller, 1)
     try:
         session.ledger.open(entry)
@@ -96,7 +101,7 @@ async def contend(session: Session, entry: Entry, wait: Wait) -> Grant | None:
 
 async def ask(session: Session, entry: Entry, call: Call, wait: Wait) -> Reply:
     """Sends a request that can create the entry, and counts the copies that may still do so."""
-    entry.heard = None
+    entry.heard, entry.stamp = None, b""  # until the reply, nothing else may speak for it
     session.ledger.require_open(entry.spec)
     entry.doubts += 1
     try:
@@ -137,11 +142,11 @@ async def abandon(session: Session, entry: Entry, error: BaseException | None = 
     """Takes the entry out of Redis now if that is quick. If not, the keeper goes on trying."""
     ledger = session.ledger
     ledger.leave(entry)
-    if not entry.stamp and not entry.doubts:
+    if not entry.ticket and not entry.doubts:
         ledger.end(entry)
     elif not isinstance(error, UnavailableError | GeneratorExit):
         with contextlib.suppress(DlockError):
-            call = protocol.update(entry.spec, ledger.id, [protocol.leave(entry)])
+            call = protocol.release(entry)
             reply = await session.call(entry.spec, call, give_up=session.now() + GRACE / 2)
             ledger.end(entry)
             await session.finish_serving(entry.spec, reply)

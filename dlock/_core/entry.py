@@ -37,8 +37,8 @@ def trusted(lease: float) -> float:
 class Entry:
     __slots__ = (
         "caller", "count", "deadline", "doubts", "grant", "heard", "id", "ledger", "left", "loss",
-        "owner", "parker", "renew_at", "seq", "spec", "stamp", "state", "subscription", "taken",
-        "ticket", "token", "visit_at",
+        "opened", "owner", "parker", "renew_at", "seq", "spec", "stamp", "state", "subscription",
+        "taken", "ticket", "token", "visit_at",
     )  # fmt: skip
 
     def __init__(self, ledger: Ledger, spec: Spec, caller: Caller, count: int) -> None:
@@ -50,9 +50,10 @@ class Entry:
         self.taken = 0  # of the count, what other clients have released for a named owner
         self.seq = 0  # orders this entry's requests, which may arrive in any order
         self.doubts = 0  # its `acquire` requests that may yet arrive
-        self.stamp = 0  # names its present stay in Redis; `deadline` holds for that stay alone
-        self.ticket = 0
+        self.stamp = b""  # names its present stay in Redis; `deadline` holds for that stay alone
+        self.ticket = b""
         self.token = 0
+        self.opened = ledger.now()
         self.deadline = 0.0
         self.renew_at = math.inf
         self.visit_at = math.inf
@@ -61,11 +62,15 @@ class Entry:
         self.subscription: Subscription | None = None
         self.grant: Grant | None = None
         self.loss: str | None = None
-        self.left = False  # the keeper has asked Redis to remove it
+        self.left = False  # someone besides its releaser has asked Redis to remove it
 
     @property
     def holds(self) -> int:
         return self.count - self.taken
+
+    def is_owed(self) -> bool:
+        """Whether its owner has yet to release it."""
+        return self.count > self.taken and (self.state is not LEAVING or self.loss is not None)
 
     def is_valid(self) -> bool:
         if self.state is not HELD:

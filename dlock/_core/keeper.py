@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from collections import OrderedDict
 from collections.abc import Callable
@@ -10,12 +11,14 @@ from typing import NamedTuple
 from dlock._core import protocol
 from dlock._core.entry import HELD, LEAVING, OVER, WAITING, Entry, State, trusted
 from dlock._core.ledger import Ledger, Line
-from dlock._core.protocol import GONE, Reply, Report
+from dlock._core.protocol import Reply, Report
 from dlock._core.spec import Spec
+from dlock._core.wait import GRACE
 from dlock._errors import ConflictError
-from dlock._net.link import Call, Link
+from dlock._net.call import Call
+from dlock._net.link import Link
 from dlock._net.settings import Address
-from dlock._runtime import Worker, log
+from dlock._runtime import Worker
 
 WISHES = 50  # in one call, which keeps a script short
 ROUND = 250  # wishes in one round trip
@@ -24,15 +27,19 @@ ROUND = 250  # wishes in one round trip
 class Keeper:
     def __init__(self, ledger: Ledger, link: Link, listen: Callable[[Entry], object]) -> None:
         self._ledger, self._link, self._listen = ledger, link, listen
-        self._lanes: dict[Address, Lane] = {}
+        self._lanes: dict[tuple[Address, float], Lane] = {}
         ledger.timetable.visit = self._visit
 
     def lane(self, spec: Spec) -> Lane:
-        """Each node has its own, so that one which is down delays no other's renewals."""
-        address = self._link.topology.locate(spec.key)
-        if address not in self._lanes:
-            self._lanes[address] = Lane(self._ledger, self._link)
-        return self._lanes[address]
+        """A stuck round must not outlast what is left of another entry's lease.
+
+        So each node has its own lanes: one for each power of two of the lease, up to 8 seconds.
+        """
+        longest = min(2.0 ** math.floor(math.log2(spec.lease)) / 3, 2.0)
+        which = self._link.topology.locate(spec.key), longest
+        if which not in self._lanes:
+            self._lanes[which] = Lane(self._ledger, self._link, longest)
+        return self._lanes[which]
 
     def _visit(self, item: Entry | Line, now: float) -> None:
         if isinstance(item, Line):
@@ -42,11 +49,9 @@ class Keeper:
         again = now + entry.spec.lease / 3
         if entry.state is HELD and ledger.check(entry):
             if entry.spec.renew and not entry.spec.owner and not entry.caller.alive():
-                log.warning("the owner of %r ended without releasing it", entry.spec.name)
                 ledger.lose(entry, "its owner ended without releasing it", owed=False)
                 ledger.leave(entry)
                 return
-            self._listen(entry)
             again = entry.deadline
         elif entry.state is WAITING and entry.stamp:
             if now < entry.deadline:
@@ -54,14 +59,15 @@ class Keeper:
             else:
                 ledger.wake(entry)  # its own request will say what has become of it
         elif entry.state is LEAVING:
-            ledger.forget(entry)  # Ctrl-C may have cut its release short
-            entry.renew_at = min(entry.renew_at, again)
+            entry.renew_at = min(entry.renew_at, again)  # Ctrl-C may have cut its release short
         if entry.state is OVER:
             return
         if now >= entry.renew_at:
-            entry.renew_at = now + entry.spec.lease / 3 if _is_renewed(entry) else math.inf
             self.lane(entry.spec).add(entry.spec, entry)
+            entry.renew_at = now + entry.spec.lease / 3 if _is_renewed(entry) else math.inf
         ledger.timetable.add(entry, min(entry.renew_at, again))
+        if entry.state is HELD:
+            self._listen(entry)
 
     def retire(self) -> None:
         self._ledger.timetable.retire()
@@ -78,7 +84,7 @@ class _Wish(NamedTuple):
 
     entry: Entry
     state: State
-    stamp: int
+    stamp: bytes
     lease: float
 
 
@@ -91,8 +97,8 @@ class _Batch(NamedTuple):
 class Lane:
     """Sends what is due for one node, many names to a round trip."""
 
-    def __init__(self, ledger: Ledger, link: Link) -> None:
-        self._ledger, self._link = ledger, link
+    def __init__(self, ledger: Ledger, link: Link, longest: float) -> None:
+        self._ledger, self._link, self._longest = ledger, link, longest
         self._worker = Worker(ledger.runtime, ledger.mutex, "dlock-renewer", self._step)
         self._due: OrderedDict[tuple[bytes, str], tuple[Spec, OrderedDict[Entry, None]]]
         self._due = OrderedDict()
@@ -113,10 +119,15 @@ class Lane:
             await self._round()
         return math.inf
 
-    async def flush(self, limit: float) -> None:
-        """Sends all that is due from the caller's own thread or task, until a round fails."""
-        while self._due and await self._round(limit):
-            pass
+    async def flush(self, until: float) -> None:
+        """Sends all that is due from the caller's own thread or task, while Redis answers."""
+        now, parker, failures = self._ledger.now, self._ledger.runtime.parker(), 0
+        while self._due and failures < 3 and now() < until:
+            if await self._round(max(min(until - now(), GRACE / 2), 0.05)):
+                until = now() + GRACE
+            else:
+                failures += 1
+                await parker.park(now() + 0.01)
         self._due.clear()
 
     async def _round(self, limit: float | None = None) -> bool:
@@ -160,10 +171,9 @@ class Lane:
     def _limit(self, batches: list[_Batch]) -> float:
         """Half of the shortest time left, so that after a failure there is time for more tries."""
         now = self._ledger.now()
-        spans = [batch.spec.lease * 2 / 3 for batch in batches]
-        for batch in batches:
-            spans += [wish.entry.deadline - now for wish in batch.wishes if wish.state is HELD]
-        return min(max(min(spans) / 2, 0.05), 2.0)
+        wishes = (wish for batch in batches for wish in batch.wishes if wish.state is HELD)
+        left = min((wish.entry.deadline - now for wish in wishes), default=math.inf)
+        return max(min(left / 2, self._longest), 0.05)
 
     def _settle(self, batch: _Batch) -> bool:
         ledger, spec = self._ledger, batch.spec
@@ -176,15 +186,17 @@ class Lane:
                 self.add(spec)
         elif isinstance(reply, ConflictError):
             for wish in batch.wishes:
-                self._apply(wish, Report(wish.entry.id, GONE, 0, 0, 0, 0, 0), 0.0)
+                self._apply(wish, protocol.MISSING, 0.0)
         else:
-            log.debug("could not renew %r: %s", spec.name, reply)
+            ledger.log(logging.DEBUG, "could not renew %r: %s", spec.name, reply)
             now, pause = ledger.now(), min(spec.lease / 20, 0.25)
             ledger.look(spec.key, pause)
             for entry, *_ in batch.wishes:
                 if entry.state is LEAVING and now > entry.deadline + entry.spec.lease:
                     ledger.end(entry)  # Redis has dropped it by now
-                elif not ledger.closed:
+                elif ledger.closed:
+                    self.add(spec, entry)
+                else:
                     ledger.renew_by(entry, now + pause)
             return False
         return True

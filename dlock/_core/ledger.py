@@ -10,8 +10,8 @@ Exclusion rests on three rules:
 from __future__ import annotations
 
 import itertools
+import logging
 import math
-import os
 import threading
 from collections import deque
 
@@ -21,14 +21,13 @@ from dlock._core.protocol import ASIDE, DONE, GONE, HOLD, WAIT, Reply, Report
 from dlock._core.spec import Spec
 from dlock._core.timetable import Timetable
 from dlock._errors import ClientClosed
-from dlock._runtime import Runtime, log
+from dlock._runtime import Runtime, log, new_id
 
 SETTLED = 0.1  # age at which a hold starts to listen for news; shorter ones never need to
 REMEMBERED = 1024  # lost holds that are kept for their owners to release
 
 CLOSED = "the client was closed"
 MISSING = "Redis no longer has it; it was broken, or Redis lost its data"
-_WAKE = Report("", WAIT, 0, 0, 0, 0, 0)
 
 
 class Line:
@@ -47,21 +46,26 @@ class Ledger:
         self.runtime, self.now = runtime, runtime.now
         self.mutex = threading.RLock()
         self.timetable = Timetable(runtime, self.mutex)
-        self.id = os.urandom(10).hex()
-        self.entries: dict[str, Entry] = {}
+        self.id = new_id()
+        self.entries: dict[bytes, Entry] = {}
         self.closed = False
-        self._holds: dict[tuple[bytes, str, str], dict[Entry, None]] = {}
+        self._holds: dict[tuple[bytes, str, bytes], dict[Entry, None]] = {}
         self._lines: dict[bytes, Line] = {}
         self._lost: deque[Entry] = deque()
         self._numbers = itertools.count(1)
 
-    def new_id(self) -> str:
-        return f"{self.id}.{next(self._numbers)}"
+    def new_id(self) -> bytes:
+        return b"%b.%d" % (self.id, next(self._numbers))
 
-    def holds(self, spec: Spec, owner: str) -> list[Entry]:
+    def holds(self, spec: Spec, owner: bytes, mode: str | None = None) -> list[Entry]:
         """What the owner has yet to release, oldest first, lost or not."""
+        entries = self._holds.get((spec.key, mode or spec.mode, owner))
+        return [entry for entry in list(entries) if entry.is_owed()] if entries else []
+
+    def leftovers(self, spec: Spec, owner: bytes) -> list[Entry]:
+        """What the owner has released here, and Redis may not have heard of yet."""
         entries = self._holds.get((spec.key, spec.mode, owner))
-        return [e for e in list(entries) if e.state is not LEAVING or e.loss] if entries else []
+        return [entry for entry in list(entries) if entry.state is LEAVING] if entries else []
 
     def require_open(self, spec: Spec) -> None:
         if self.closed:
@@ -70,7 +74,7 @@ class Ledger:
     def open(self, entry: Entry) -> None:
         with self.mutex:
             self.require_open(entry.spec)
-            self.timetable.add(entry, self.now() + min(SETTLED, entry.spec.lease / 3))
+            self.timetable.add(entry, entry.opened + min(SETTLED, entry.spec.lease / 3))
             self.entries[entry.id] = entry
 
     def answered(self, entry: Entry, reply: Reply) -> Report:
@@ -79,7 +83,7 @@ class Ledger:
         with self.mutex:
             self.require_open(entry.spec)
             if report.role in (GONE, DONE):
-                entry.stamp = 0
+                entry.stamp = b""
                 if report.role == DONE:  # granted, and released by another client before we knew
                     del self.entries[entry.id]
                     entry.id = self.new_id()
@@ -110,7 +114,7 @@ class Ledger:
                 return None
             if entry.heard and entry.heard.role in (GONE, DONE):
                 return None
-            entry.token, entry.taken = report.token, report.taken
+            entry.token, entry.taken = int(report.token), int(report.taken)
             entry.grant = grant = Grant(entry)
             grant._on_lost(spec.on_lost)
             self._stop_waiting(entry)
@@ -128,16 +132,16 @@ class Ledger:
                 line.visit_at = math.inf
                 del self._lines[entry.spec.key]
 
-    def wake(self, entry: Entry, report: Report = _WAKE) -> None:
+    def wake(self, entry: Entry, report: Report = protocol.WAKE) -> None:
         entry.heard = report
         if entry.parker:
             entry.parker.unpark()
 
     def deliver(self, message: bytes) -> None:
         try:
-            report = protocol.report(message)
+            report = Report(message)
         except ValueError:
-            log.debug("ignored a message that is not dlock's: %r", message[:100])
+            self.log(logging.DEBUG, "ignored a message that is not dlock's: %r", message[:100])
             return
         entry = self.entries.get(report.id)
         if entry and entry.state is WAITING:
@@ -147,7 +151,7 @@ class Ledger:
 
     def _told(self, entry: Entry, report: Report) -> None:
         if report.stamp == entry.stamp:
-            entry.taken = max(entry.taken, report.taken)
+            entry.taken = max(entry.taken, int(report.taken))
             if report.role == GONE:
                 self.lose(entry, "it was broken")
             elif report.role == DONE or entry.holds <= 0:
@@ -207,10 +211,16 @@ class Ledger:
                     self.forget(self._lost.popleft())
             else:
                 self.forget(entry)
-            tell = log.warning if owed and spec.renew and reason != CLOSED else log.debug
-            tell("lost %r (token %d): %s", spec.name, entry.token, reason)
             if entry.grant:
                 entry.grant._tell_loss()
+            if reason != CLOSED:
+                level = logging.WARNING if spec.renew else logging.DEBUG
+                self.log(level, "lost %r (token %d): %s", spec.name, entry.token, reason)
+
+    def log(self, level: int, message: str, *args: object) -> None:
+        """A handler may be slow, or want the mutex, so it never runs on the way to a renewal."""
+        if log.isEnabledFor(level):
+            self.runtime.call_back(log.log, level, message, *args)
 
     def found_lost(self, entry: Entry) -> None:
         """A release has found nothing to release."""
@@ -225,7 +235,6 @@ class Ledger:
             entry.seq += 1
             if entry.count <= entry.taken:
                 entry.state = LEAVING  # with no call in between, where Ctrl-C could strike
-                self.forget(entry)
                 self.leave(entry)
                 if entry.spec.lapsed is entry:
                     entry.spec.lapsed = None
@@ -244,8 +253,6 @@ class Ledger:
             entry.state = LEAVING
             entry.deadline = max(entry.deadline, self.now())
             entry.renew_at = self.now() + SETTLED
-            if not entry.loss:
-                self.forget(entry)
             self._stop_waiting(entry)
             if not self.closed:
                 self.timetable.add(entry, entry.renew_at)
@@ -255,6 +262,8 @@ class Ledger:
         with self.mutex:
             entry.state, entry.visit_at = OVER, math.inf
             self.entries.pop(entry.id, None)
+            if not entry.loss or entry.count <= entry.taken:
+                self.forget(entry)
             self._stop_waiting(entry)
             if entry.subscription:
                 entry.subscription.unfollow(entry, self.now())

@@ -5,19 +5,16 @@ from __future__ import annotations
 import json
 import math
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
-from dlock._core import scripts
+from dlock._core.spec import Spec, ms
 from dlock._errors import ConflictError, DlockError, NotOwnerError, QueueFull
-from dlock._net.link import Call
+from dlock._net.call import Call
 
 if TYPE_CHECKING:
     from dlock._core.entry import Entry
-    from dlock._core.spec import Spec
 
 HOLD, WAIT, ASIDE, DONE, GONE = b"hold", b"wait", b"aside", b"done", b"gone"
-
-_JSON = {True: "true", False: "false"}
 
 _REFUSALS: dict[str, tuple[type[DlockError], str]] = {
     "foreign": (ConflictError, "its key holds data that is not dlock's"),
@@ -28,33 +25,29 @@ _REFUSALS: dict[str, tuple[type[DlockError], str]] = {
 }
 
 
-class Report(NamedTuple):
-    """How one entry stands in Redis."""
+class Report:
+    """How one entry stands in Redis. Most of it is only ever compared, so it stays bytes."""
 
-    id: str
-    role: bytes
-    stamp: int
-    ticket: int
-    token: int
-    taken: int
-    result: int
+    __slots__ = ("id", "result", "role", "stamp", "taken", "ticket", "token")
+
+    def __init__(self, line: bytes) -> None:
+        words = line.split()[:7]  # later versions may add more
+        self.id, self.role, self.stamp, self.ticket, self.token, self.taken, self.result = words
 
 
-def report(line: bytes) -> Report:
-    # Words after these are left for later versions to add.
-    id, role, stamp, ticket, token, taken, result, *_ = line.split()
-    return Report(id.decode(), role, int(stamp), int(ticket), int(token), int(taken), int(result))
+WAKE = Report(b"- wait 0 0 0 0 0")
+MISSING = Report(b"- gone 0 0 0 0 0")
 
 
 class Reply:
     __slots__ = ("answer", "look", "reports", "sent", "unfinished")
 
     def __init__(self, text: bytes, sent: float) -> None:
-        heading, *lines = text.split(b"\n")
-        look, unfinished, self.answer = heading.split(b" ", 2)
+        lines = text.split(b"\n")
+        look, unfinished, self.answer = lines.pop(0).split(b" ", 2)
         self.look = math.inf if look == b"-1" else int(look) / 1000  # until something may expire
         self.unfinished = unfinished == b"1"  # the queue has more waiters to serve
-        self.reports = list(map(report, lines))
+        self.reports = [Report(lines[0])] if len(lines) == 1 else list(map(Report, lines))
         self.sent = sent
 
 
@@ -64,48 +57,62 @@ def read(call: Call, name: str) -> Reply | Exception:
         if "WRONGTYPE" not in str(outcome):
             return outcome
         outcome = b"!foreign"
-    if not outcome.startswith(b"!"):
+    if outcome[:1] != b"!":
         return Reply(outcome, call.sent)
     reason, _, detail = outcome[1:].decode().partition(" ")
     error, message = _REFUSALS[reason]
     return error(message.format(detail), name)
 
 
-def ms(seconds: float) -> int:
-    return math.ceil(seconds * 1000)
+def request(spec: Spec, op: str, id: bytes, **fields: object) -> Call:
+    body = {"op": op, "id": id.decode(), "lease": spec.lease_ms, **fields}
+    return Call(spec.script, spec.key, json.dumps(body).encode())
 
 
-def request(spec: Spec, op: str, id: str, **fields: object) -> Call:
-    body = {"op": op, "id": id, "lease": ms(spec.lease), **fields}
-    return Call(scripts.engine(spec.kind), spec.key, json.dumps(body).encode())
-
-
-# The two requests of every cycle are formatted directly: all their text is escaped already.
+# The requests of every cycle are formatted directly: all their text is escaped already. Those that
+# lua/thin.lua may answer must start with "thin", "id" and "lease", in that order.
 def acquire(entry: Entry, wait: bool) -> Call:
     spec = entry.spec
-    ticket = f',"ticket":"{entry.ticket}"' if entry.ticket else ""
-    named = ',"named":true' if spec.named else ""
     body = (
-        f'{{"op":"acquire","id":"{entry.id}","seq":{entry.seq},"lease":{ms(spec.lease)},'
-        f'"wait":{_JSON[wait]},"room":{spec.room}{ticket},"entry":{{"owner":"{entry.owner}",'
-        f'"mode":"{spec.mode}","count":{entry.count},"fair":{_JSON[spec.fair]},'
-        f'"who":"{entry.caller.who}"{named}}}}}'
+        b'{%b"id":"%b","lease":%d,"op":"acquire","seq":%d%b%b,'
+        b'"entry":{"owner":"%b","count":%d,"who":"%b",%b}}'
+    ) % (
+        b'"thin":"take",' if spec.thin else b"",
+        entry.id,
+        spec.lease_ms,
+        entry.seq,
+        b',"room":%d' % spec.room if wait else b"",
+        b',"ticket":"%b"' % entry.ticket if entry.ticket else b"",
+        entry.owner,
+        entry.count,
+        entry.caller.who,
+        spec.terms,
     )
-    return Call(scripts.engine(spec.kind), spec.key, body.encode())
+    return Call(spec.script, spec.key, body)
 
 
-def keep(entry: Entry, lease: float) -> str:
+def release(entry: Entry) -> Call:
+    spec = entry.spec
+    thin = b'"thin":"free",' if spec.thin and not entry.doubts else b""
+    body = b'{%b"id":"%b","lease":%d,"op":"update","wishes":[%b]}'
+    return Call(spec.script, spec.key, body % (thin, entry.id, spec.lease_ms, leave(entry)))
+
+
+def keep(entry: Entry, lease: float) -> bytes:
     """The wish that an entry have its present count, and last for `lease` at least."""
-    return f'{{"id":"{entry.id}","count":{entry.count},"seq":{entry.seq},"lease":{ms(lease)}}}'
+    return b'{"id":"%b","count":%d,"seq":%d,"lease":%d}' % (
+        entry.id,
+        entry.count,
+        entry.seq,
+        ms(lease),
+    )
 
 
-def leave(entry: Entry) -> str:
-    bury = ',"bury":true' if entry.doubts else ""
-    return f'{{"id":"{entry.id}","count":0{bury}}}'
+def leave(entry: Entry) -> bytes:
+    return b'{"id":"%b","count":0%b}' % (entry.id, b',"bury":true' if entry.doubts else b"")
 
 
-def update(spec: Spec, client: str, wishes: Iterable[str] = ()) -> Call:
+def update(spec: Spec, client: bytes, wishes: Iterable[bytes] = ()) -> Call:
     """Without wishes, this only has Redis act on expiries and serve the queue."""
-    listed = ",".join(wishes)
-    body = f'{{"op":"update","id":"{client}","lease":{ms(spec.lease)},"wishes":[{listed}]}}'
-    return Call(scripts.engine(spec.kind), spec.key, body.encode())
+    body = b'{"id":"%b","lease":%d,"op":"update","wishes":[%b]}'
+    return Call(spec.script, spec.key, body % (client, spec.lease_ms, b",".join(wishes)))

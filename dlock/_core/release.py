@@ -2,55 +2,66 @@
 
 from __future__ import annotations
 
+from typing import Self
+
 from dlock._core import protocol
 from dlock._core.entry import HELD, LEAVING, Entry, trusted
 from dlock._core.protocol import DONE, GONE
 from dlock._core.session import Session
-from dlock._core.spec import Spec
+from dlock._core.spec import Spec, ms
 from dlock._core.wait import GRACE, Wait
 from dlock._errors import ConflictError, DlockError, NotOwnerError
 from dlock._runtime import Caller
 
 
 class Release:
-    """A release in two parts. Making it ends the hold here; `send` tells Redis.
+    """A release in two parts: `begin` ends the hold here, and `send` tells Redis.
 
     If `send` is cancelled or never runs, the keeper tells Redis instead.
     """
 
-    __slots__ = ("_elsewhere", "_entries", "_error", "_session", "_spec")
+    _plan: list[tuple[Entry, int, int]] | None = None  # entry, holds to give back, its seq before
+    _elsewhere = 0
+    _error: DlockError | None = None
 
     def __init__(self, session: Session, spec: Spec, caller: Caller) -> None:
-        self._session, self._spec = session, spec
-        self._entries: list[Entry] = []
-        self._elsewhere = 0
-        self._error: DlockError | None = None
-        ledger = session.ledger
-        with ledger.mutex:
-            entries = owned(session, spec, caller)
-            if entries:
-                self._give_back(entries[-1], 1)
-            elif spec.named:
-                self._elsewhere = 1
-            else:
-                self._error = not_held(spec)
+        self._session, self._spec, self._caller = session, spec, caller
+        self._steps: list[tuple[Entry, bool]] = []  # entry, and whether this was its last hold
 
-    def _give_back(self, entry: Entry, holds: int) -> None:
+    def begin(self) -> Self:
+        """After Ctrl-C it may be called again, and then does only what is left."""
         ledger = self._session.ledger
-        if ledger.check(entry):
-            self._entries.append(entry)
+        with ledger.mutex:
+            if self._plan is None:
+                self._plan = self._make_plan()
+            for entry, holds, seq in self._plan:
+                if entry.seq == seq:
+                    valid = entry.is_valid()
+                    ledger.give_back(entry, holds)
+                    if valid:
+                        self._steps.append((entry, entry.state is LEAVING))
+                    else:
+                        self._error = entry.lost_error()
+        return self
+
+    def _make_plan(self) -> list[tuple[Entry, int, int]]:
+        entries = owned(self._session, self._spec, self._caller)
+        if entries:
+            return [(entries[-1], 1, entries[-1].seq)]
+        if self._spec.named:
+            self._elsewhere = 1
         else:
-            self._error = entry.lost_error()
-        ledger.give_back(entry, holds)
+            self._error = not_held(self._spec)
+        return []
 
     async def send(self) -> None:
         session, spec = self._session, self._spec
         if self._elsewhere:
             await _for_owner(session, spec, "release_for_owner", count=self._elsewhere)
-        for entry in self._entries:
-            if entry.state is LEAVING:
+        for entry, last in self._steps:
+            if last:
                 await self._leave(entry)
-            elif entry.state is HELD:
+            else:
                 await restate(session, entry, 0.0)
                 if entry.loss and entry.holds > 0:
                     self._error = entry.lost_error()
@@ -59,7 +70,7 @@ class Release:
 
     async def _leave(self, entry: Entry) -> None:
         session, spec = self._session, entry.spec
-        call = protocol.update(spec, session.ledger.id, (protocol.leave(entry),))
+        call = protocol.release(entry)
         give_up = max(min(session.give_up_at(spec), entry.deadline), session.now() + GRACE)
         try:
             reply = await session.call(spec, call, give_up=give_up)
@@ -96,6 +107,8 @@ async def restate(session: Session, entry: Entry, lease: float, wait: Wait | Non
     """Tells Redis a hold's count, and renews it for `lease`."""
     ledger, spec = session.ledger, entry.spec
     with ledger.mutex:
+        if entry.state is not HELD:
+            return
         call = protocol.update(spec, ledger.id, (protocol.keep(entry, lease),))
     # There is nothing to ask about once the hold has run out.
     give_up = min(session.give_up_at(spec, wait), max(entry.deadline, session.now() + GRACE))
@@ -119,9 +132,7 @@ async def extend(session: Session, spec: Spec, caller: Caller, span: float | Non
     entries = owned(session, spec, caller)
     if spec.named and not any(entry.is_valid() or not spec.detached for entry in entries):
         try:
-            await _for_owner(
-                session, spec, "extend_for_owner", span=protocol.ms(span or spec.lease)
-            )
+            await _for_owner(session, spec, "extend_for_owner", span=ms(span or spec.lease))
         except NotOwnerError:
             if not entries:
                 raise
@@ -140,7 +151,7 @@ async def extend(session: Session, spec: Spec, caller: Caller, span: float | Non
 async def _for_owner(session: Session, spec: Spec, op: str, **fields: object) -> None:
     """Acts on the holds that other clients have for the same named owner."""
     session.ledger.require_open(spec)
-    id = session.ledger.new_id()
-    call = protocol.request(spec, op, id, owner=spec.owner, mode=spec.mode, **fields)
+    id, owner = session.ledger.new_id(), (spec.owner or b"").decode()
+    call = protocol.request(spec, op, id, owner=owner, mode=spec.mode, **fields)
     call.perishes = session.now() + spec.lease / 2  # its receipt is kept for a lease
     await session.finish_serving(spec, await session.call(spec, call))

@@ -3,7 +3,7 @@
 import functools
 from pathlib import Path
 
-from dlock._net.link import Script
+from dlock._net.call import Script
 
 _PACKAGE = Path(__file__).parent.parent
 _LUA = _PACKAGE / "_lua" if (_PACKAGE / "_lua").is_dir() else _PACKAGE.parent / "lua"
@@ -16,10 +16,10 @@ def _join(*parts: str) -> Script:
 @functools.cache
 def engine(kind: str) -> Script:
     return _join(
-        "store", "queue", "mail", "owners", f"policies/{kind}", "engine", "requests", "main"
+        "thin", "store", "queue", "mail", "owners", f"policies/{kind}", "engine", "requests", "main"
     )
 
 
 @functools.cache
 def inspect() -> Script:
-    return _join("store", "inspect")
+    return _join("thin", "store", "inspect")

@@ -15,12 +15,14 @@ from dlock._core.protocol import Reply
 from dlock._core.spec import Spec
 from dlock._core.wait import GRACE, Wait
 from dlock._errors import DlockError, UnavailableError
-from dlock._net.link import Call, Link, is_transient
+from dlock._net.call import Call
+from dlock._net.link import Link, is_transient
 from dlock._net.settings import Endpoint
 from dlock._net.subscriber import Subscriber, Subscription
 from dlock._runtime import IDLE, Runtime, log
 
 PATIENCE = 60.0  # the longest that a call without a timeout bears with an outage
+LAST_TRY = 0.05  # the least time that is worth another attempt
 STALL = 0.3  # a timeout that fires this late shows that this process was stopped, not Redis
 
 
@@ -31,11 +33,11 @@ class Session:
         self.link = Link(runtime, self.ledger.mutex, endpoint)
         self.subscriber = Subscriber(runtime, self.ledger.mutex, self.link)
         self._keeper = Keeper(self.ledger, self.link, self.listen)
-        self._channel = f"{namespace}:{self.ledger.id}".encode("utf-8", "surrogatepass")
+        self._channel = f"{namespace}:".encode("utf-8", "surrogatepass") + self.ledger.id
 
     def channel(self, spec: Spec) -> bytes:
         if self.link.topology.sharded:
-            return b"%b:%b" % (spec.key, self.ledger.id.encode())
+            return b"%b:%b" % (spec.key, self.ledger.id)
         return self._channel
 
     def listen(self, entry: Entry) -> Subscription:
@@ -46,6 +48,8 @@ class Session:
                 channel, linger = self.channel(entry.spec), min(entry.spec.lease, IDLE)
                 follow = self.subscriber.follow
                 entry.subscription = follow(channel, entry, self.ledger.deliver, linger)
+                if entry.state is HELD and entry.opened < entry.subscription.ready_since < math.inf:
+                    entry.recheck()  # it was held for a while with nobody listening
             return entry.subscription
 
     def give_up_at(self, spec: Spec, wait: Wait | None = None) -> float:
@@ -63,7 +67,7 @@ class Session:
         limit, pause, excused = min(max(spec.lease / 4, 0.25), GRACE), 0.0, False
         while True:
             start = self.now()
-            allowed = max(min(limit, give_up - start), 0.05) if give_up > start else limit
+            allowed = max(min(limit, give_up - start), LAST_TRY) if give_up > start else limit
             await self.link.send((call,), allowed)
             outcome = protocol.read(call, spec.name)
             if isinstance(outcome, Reply):
@@ -75,11 +79,11 @@ class Session:
                 limit = min(limit * 2, 4 * GRACE)
                 if now > start + allowed + STALL and not excused:
                     give_up, excused = max(give_up, now + GRACE), True
-            if not is_transient(outcome) or now + pause >= give_up:
+            if not is_transient(outcome) or now >= give_up - LAST_TRY:
                 raise self.unavailable(spec, outcome) from outcome
             log.debug("retrying a request for %r: %s", spec.name, outcome)
             wait = wait or Wait(self.runtime, spec.name)
-            await wait.park(now + pause)
+            await wait.park(min(now + pause, give_up - LAST_TRY))
             self.ledger.require_open(spec)
             if self.now() > call.perishes:
                 raise self.unavailable(spec, outcome) from outcome
@@ -122,7 +126,7 @@ class Session:
             self._keeper.retire()
         try:
             for lane in lanes:
-                await lane.flush(GRACE)
+                await lane.flush(self.now() + GRACE)
         finally:
             with ledger.mutex:
                 self.subscriber.close()

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from dlock._checks import MAX_WAITERS
+from dlock._core import scripts
+from dlock._net.call import Script
 
 if TYPE_CHECKING:
     from dlock._core.entry import Entry
@@ -18,6 +21,10 @@ def key_of(namespace: str, name: str) -> bytes:
     return f"{namespace}:{{{guard}{name}}}".encode("utf-8", "surrogatepass")
 
 
+def ms(seconds: float) -> int:
+    return math.ceil(seconds * 1000)
+
+
 @dataclass(slots=True, eq=False)
 class Spec:
     name: str
@@ -27,11 +34,26 @@ class Spec:
     mode: str = "exclusive"
     fair: bool = True
     renew: bool = True
-    owner: str | None = None  # None: the calling thread or task
+    owner: bytes | None = None  # None: the calling thread or task
     named: bool = False  # the user gave the owner, so other clients may act for it
     on_lost: Callable[[Any], object] | None = None
     room: int = MAX_WAITERS
     lapsed: Entry | None = None  # this handle's last lost hold, should the client forget it
+
+    # The same in every request, so worked out once
+    script: Script = field(init=False)
+    lease_ms: int = field(init=False)
+    thin: bool = field(init=False)
+    terms: bytes = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.script, self.lease_ms = scripts.engine(self.kind), ms(self.lease)
+        self.thin = self.kind == "lock" and self.mode == "exclusive" and not self.named
+        self.terms = b'"mode":"%b"%b%b' % (
+            self.mode.encode(),
+            b',"fair":true' if self.fair else b"",
+            b',"named":true' if self.named else b"",
+        )
 
     @property
     def detached(self) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from dataclasses import replace
 from typing import Any
 from urllib.parse import unquote
 
@@ -10,7 +11,7 @@ from dlock._core import protocol, scripts
 from dlock._core.session import Session
 from dlock._core.spec import Spec
 from dlock._info import Info, Party
-from dlock._net.link import Call
+from dlock._net.call import Call
 
 Record = dict[str, Any]
 
@@ -36,12 +37,18 @@ async def info(session: Session, spec: Spec) -> Info:
 
 def _describe(spec: Spec, records: dict[str, Record], now: int) -> Info:
     live = [record for record in records.values() if record.get("deadline", 0) > now]
-    holders = sorted((r for r in live if r["role"] == "hold"), key=lambda r: int(r["token"]))
+    holders: dict[int, Party] = {}
+    for record in sorted((r for r in live if r["role"] == "hold"), key=lambda r: r["since"]):
+        party, token = _party(record, now), int(record["token"])
+        if first := holders.get(token):  # one grant, which its owner entered from several places
+            expires_in = max(first.expires_in, party.expires_in)
+            party = replace(first, count=first.count + party.count, expires_in=expires_in)
+        holders[token] = party
     waiters = sorted((r for r in live if r["role"] == "wait"), key=lambda r: int(r["ticket"]))
     return Info(
         name=spec.name,
         kind=records.get("state", {}).get("kind", spec.kind),
-        holders=[_party(record, now) for record in holders],
+        holders=[holders[token] for token in sorted(holders)],
         waiters=[_party(record, now) for record in waiters],
     )
 

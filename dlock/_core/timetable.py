@@ -57,7 +57,11 @@ class Timetable:
         if when == item.visit_at:
             item.visit_at = math.inf
             self._armed = 0.0  # awake: what the visit adds need not wake the worker
-            self.visit(item, now)
+            try:
+                self.visit(item, now)
+            except Exception:  # no thread could be started, say
+                self.add(item, now + 0.1)
+                raise
         return True
 
     async def _step(self) -> float:

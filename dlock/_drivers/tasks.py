@@ -14,7 +14,9 @@ from typing import Any
 
 import redis
 
-from dlock._runtime import Caller, clock, log
+from dlock._net.memory import FakeWire
+from dlock._net.resp import Reader
+from dlock._runtime import Caller, Wire, clock, log
 
 _inherited: list[object] = []  # a parent's connections: closing them would disturb its event loop
 
@@ -51,58 +53,105 @@ class _Parker:
             self._loop.call_soon_threadsafe(self.unpark)
 
 
-class _Wire:
-    def __init__(self, connection: Any) -> None:
-        self._connection = connection
+class _Wire(asyncio.Protocol):
+    """redis-py connects, with TLS and credentials. From then on its transport is used directly."""
+
+    def __init__(self, connection: Any, loop: asyncio.AbstractEventLoop) -> None:
+        self._connection, self._loop = connection, loop
+        self._transport: asyncio.Transport = connection._writer.transport
+        self._transport.set_protocol(self)
+        self._reader = Reader()
+        self._failure: Exception | None = None
         self._poked = False
-        self._timeout: asyncio.Timeout | None = None
+        self._news: asyncio.Future[None] | None = None
+        self._alarm: asyncio.TimerHandle | None = None
+        self._alarm_at = math.inf
+
+    def data_received(self, data: bytes) -> None:
+        try:
+            self._reader.feed(data)
+        except redis.RedisError as error:
+            self._failure = error
+        self._wake()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._failure = redis.ConnectionError(str(exc or "Connection closed by server"))
+        self._wake()
+
+    def _wake(self) -> None:
+        if self._news and not self._news.done() and not self._loop.is_closed():
+            self._news.set_result(None)
+
+    def _ring(self) -> None:
+        self._alarm_at = math.inf
+        self._wake()
+
+    def _next_news(self, until: float) -> asyncio.Future[None]:
+        if self._failure:
+            raise self._failure
+        # An alarm that is early only costs a turn of the loop, so most requests need set none.
+        if until < self._alarm_at:
+            if self._alarm:
+                self._alarm.cancel()
+            self._alarm, self._alarm_at = self._loop.call_later(until - clock(), self._ring), until
+        self._news = self._loop.create_future()
+        return self._news
 
     async def exchange(self, data: bytes, replies: int, limit: float) -> list[Any]:
-        try:
-            async with asyncio.timeout(limit):
-                await self._connection.send_packed_command((data,), check_health=False)
-                return [await self._read() for _ in range(replies)]
-        except TimeoutError:
-            raise redis.TimeoutError("Timeout waiting for a reply") from None
-
-    async def _read(self) -> Any:
-        try:
-            return await self._connection.read_response(disconnect_on_error=False)
-        except redis.ResponseError as error:
-            return error
+        if self._failure or self._transport.is_closing():
+            raise self._failure or redis.ConnectionError("Connection closed by server")
+        self._transport.write(data)
+        if not replies:
+            return []
+        reader, until = self._reader, clock() + limit
+        await self._next_news(until)
+        while len(reader.replies) < replies:
+            if clock() >= until:
+                raise redis.TimeoutError("Timeout waiting for a reply")
+            await self._next_news(until)
+        answers, reader.replies = reader.replies, []
+        return answers
 
     async def receive(self, until: float) -> Any:
-        try:
-            async with asyncio.timeout(0 if self._poked else until - clock()) as self._timeout:
-                return await self._read()
-        except TimeoutError:
-            self._poked = False
-            return None
-        finally:
-            self._timeout = None
+        while not self._reader.replies:
+            if self._poked or clock() >= until:
+                self._poked = False
+                return None
+            await self._next_news(until)
+        return self._reader.replies.pop(0)
 
     def poke(self) -> None:
         self._poked = True
-        if self._timeout and not self._timeout.expired():
-            self._timeout.reschedule(0)
+        self._wake()
 
-    async def is_broken(self) -> bool:
-        writer, reader = self._connection._writer, self._connection._reader
-        return not writer or writer.transport.is_closing() or bool(reader.at_eof())
+    def is_broken(self) -> bool:
+        return bool(self._failure or self._reader.replies or self._transport.is_closing())
 
     async def close(self) -> None:
-        with contextlib.suppress(redis.RedisError, RuntimeError):  # the loop may be closed
-            await self._connection.disconnect(nowait=True)
+        if self._alarm:
+            self._alarm.cancel()
+        with contextlib.suppress(RuntimeError):  # the loop may be closed
+            self._transport.abort()
+        await _disconnect(self._connection)
 
-    def drop(self) -> None:
-        """Lets go of the socket without the event loop, which is not this process's any more."""
-        _inherited.append(self)
-        writer = self._connection._writer
-        sock = writer and writer.get_extra_info("socket")
-        if sock and sock.fileno() >= 0:
+    def drop(self, forked: bool) -> None:
+        """Lets go of the socket without the event loop, which is closed or is the parent's."""
+        sock = not self._transport.is_closing() and self._transport.get_extra_info("socket")
+        if forked:
+            _inherited.append(self)
+        if not sock or sock.fileno() < 0:
+            return
+        if forked:
             nothing = os.open(os.devnull, os.O_RDONLY)
             os.dup2(nothing, sock.fileno(), inheritable=False)
             os.close(nothing)
+        elif hasattr(sock, "_sock"):
+            sock._sock.close()
+
+
+async def _disconnect(connection: Any) -> None:
+    with contextlib.suppress(redis.RedisError, RuntimeError):
+        await connection.disconnect(nowait=True)
 
 
 class Tasks:
@@ -128,18 +177,20 @@ class Tasks:
     def event(self) -> asyncio.Event:
         return asyncio.Event()
 
-    async def connect(self, kind: type, options: Mapping[str, Any], limit: float) -> _Wire:
+    async def connect(self, kind: type, options: Mapping[str, Any], limit: float) -> Wire:
         # With a socket_timeout redis-py uses wait_for, which in Python 3.11 can swallow a cancel.
         connection = kind(**options, socket_timeout=None, socket_connect_timeout=None)
-        wire = _Wire(connection)
         try:
             async with asyncio.timeout(limit):
                 await connection.connect()
         except BaseException as error:
-            await wire.close()
+            await _disconnect(connection)
             if isinstance(error, TimeoutError):
                 raise redis.TimeoutError("Timeout connecting to server") from None
             raise
+        if not hasattr(connection._writer.transport, "set_protocol"):
+            return FakeWire(connection)
+        wire = _Wire(connection, self.loop)
         self._wires.add(wire)
         return wire
 
@@ -176,8 +227,9 @@ class Tasks:
         if tasks := self._tasks - {asyncio.current_task()}:
             await asyncio.wait(tasks, timeout=limit)
 
-    def disown(self) -> None:
-        """In a forked child. An open copy of its socket would make a dead parent seem to listen."""
-        _inherited.append(self)
+    def disown(self, forked: bool) -> None:
+        """A child's open copy of its socket would make a dead parent seem to listen."""
+        if forked:
+            _inherited.append(self)
         for wire in list(self._wires):
-            wire.drop()
+            wire.drop(forked)

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import math
-import selectors
+import select
 import socket
+import ssl
 import threading
 import weakref
 from collections import deque
@@ -14,10 +15,13 @@ from typing import Any, TypeVar
 
 import redis
 
-from dlock._runtime import Caller, Worker, clock, log
+from dlock._net.memory import FakeWire
+from dlock._net.resp import Reader
+from dlock._runtime import Caller, Wire, Worker, clock, log
 
 T = TypeVar("T")
 
+_CHUNK = 16384  # a whole TLS record, so that nothing stays behind where `poll` cannot see it
 _LONGEST_PARK = 60.0  # the system's timers stop during a suspend, and `clock` does not
 
 
@@ -51,65 +55,70 @@ class _Parker:
 
 
 class _Wire:
+    """redis-py connects, with TLS and credentials. From then on its socket is used directly."""
+
     def __init__(self, connection: Any) -> None:
         self._connection = connection
-        # redis-py can neither change a timeout for one request nor end a wait early, so both are
-        # done on its socket. fakeredis has none.
-        sock = connection._sock
-        self._socket = sock if isinstance(sock, socket.socket) else None
+        self._socket: socket.socket = connection._sock
+        self._reader = Reader()
         self._limit: float | None = None
         self._poked = False
         self._bell: tuple[socket.socket, socket.socket] | None = None
 
     async def exchange(self, data: bytes, replies: int, limit: float) -> list[Any]:
-        if self._socket and limit != self._limit:
-            self._socket.settimeout(limit)
-            self._limit = limit
-        self._connection.send_packed_command((data,), check_health=False)
-        return [self._read() for _ in range(replies)]
-
-    def _read(self) -> Any:
+        sock, reader = self._socket, self._reader
         try:
-            return self._connection.read_response()
-        except redis.ResponseError as error:
-            return error
-
-    def _can_read(self, timeout: float) -> bool:
-        self._limit = None  # redis-py puts its own timeout back
-        return bool(self._connection.can_read(timeout))
+            if limit != self._limit:
+                sock.settimeout(limit)
+                self._limit = limit
+            sock.sendall(data)
+            if not replies:
+                return []
+            while len(reader.replies) < replies:
+                reader.feed(sock.recv(_CHUNK))
+        except OSError as error:
+            raise _translate(error) from error
+        answers, reader.replies = reader.replies, []
+        return answers
 
     async def receive(self, until: float) -> Any:
-        while not self._can_read(0):
-            left = until - clock()
-            if self._poked or left <= 0:
+        while not self._reader.replies:
+            if self._poked or (left := until - clock()) <= 0:
                 self._poked = False
                 return None
-            if self._socket:
-                self._select(self._socket, left)
-            else:
-                self._can_read(min(left, 0.02))
-        return self._read()
+            if self._bell is None:
+                self._bell = socket.socketpair()
+                continue  # a poke until now has rung no bell
+            for sock in _readable([self._socket, self._bell[0]], left):
+                if sock is self._socket:
+                    self._read()
+                else:
+                    sock.recv(_CHUNK)
+        return self._reader.replies.pop(0)
 
-    def _select(self, sock: socket.socket, timeout: float) -> None:
-        if self._bell is None:
-            self._bell = socket.socketpair()
-            return  # a poke until now has rung no bell
-        with getattr(selectors, "PollSelector", selectors.SelectSelector)() as selector:
-            selector.register(sock, selectors.EVENT_READ)
-            selector.register(self._bell[0], selectors.EVENT_READ)
-            if any(key.fileobj is not sock for key, _ in selector.select(timeout)):
-                self._bell[0].recv(4096)
+    def _read(self) -> None:
+        """Takes what has come, without waiting. With TLS that may be no data at all."""
+        try:
+            if self._limit != 0:
+                self._socket.settimeout(0)
+                self._limit = 0
+            self._reader.feed(self._socket.recv(_CHUNK))
+        except (BlockingIOError, ssl.SSLWantReadError):
+            pass
+        except OSError as error:
+            raise _translate(error) from error
 
     def poke(self) -> None:
         rung, self._poked = self._poked, True
         if self._bell and not rung:
             self._bell[1].send(b"!")
 
-    async def is_broken(self) -> bool:
+    def is_broken(self) -> bool:
         try:
-            return self._can_read(0)
+            self._read()
         except redis.RedisError:
             return True
+        return bool(self._reader.replies)
 
     async def close(self) -> None:
         self._connection.disconnect()
@@ -118,9 +127,24 @@ class _Wire:
     def drop(self) -> None:
         """Closes this process's copies of the sockets, and sends nothing."""
         for sock in (self._socket, *(self._bell or ())):
-            if sock:
-                with contextlib.suppress(OSError):
-                    sock.close()
+            with contextlib.suppress(OSError):
+                sock.close()
+
+
+def _translate(error: OSError) -> redis.RedisError:
+    if isinstance(error, TimeoutError):
+        return redis.TimeoutError("Timeout waiting for a reply")
+    return redis.ConnectionError(str(error))
+
+
+def _readable(sockets: list[socket.socket], timeout: float) -> list[socket.socket]:
+    if not hasattr(select, "poll"):
+        return select.select(sockets, [], [], timeout)[0]
+    poll = select.poll()  # select() fails once a process has over 1,024 files open
+    for sock in sockets:
+        poll.register(sock, select.POLLIN)
+    ready = dict(poll.poll(timeout * 1000))
+    return [sock for sock in sockets if sock.fileno() in ready]
 
 
 class _Life:
@@ -153,9 +177,11 @@ class Threads:
     def event(self) -> threading.Event:
         return threading.Event()
 
-    async def connect(self, kind: type, options: Mapping[str, Any], limit: float) -> _Wire:
+    async def connect(self, kind: type, options: Mapping[str, Any], limit: float) -> Wire:
         connection = kind(**options, socket_timeout=limit, socket_connect_timeout=limit)
         connection.connect()
+        if not hasattr(connection._sock, "recv"):
+            return FakeWire(connection)
         wire = _Wire(connection)
         self._wires.add(wire)
         return wire

@@ -2,22 +2,21 @@
 
 from __future__ import annotations
 
-import hashlib
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import redis
 
-from dlock._net.pool import Pool, pack
+from dlock._net.call import Call
+from dlock._net.pool import Pool
+from dlock._net.resp import pack
 from dlock._net.settings import Address, Endpoint
 from dlock._net.topology import Topology
 from dlock._runtime import Mutex, Runtime
 
-CONNECTIONS = 8  # for callers, per node; renewal has one more, so that it never waits for them
+CONNECTIONS = 8  # per node. Renewal has a pool of its own, so that it never waits for callers.
 
 _PASSING = ("BUSY", "LOADING", "READONLY", "NOREPLICAS", "UNBLOCKED")
-_UNANSWERED = redis.ConnectionError("The request was cut short")
 
 
 def is_transient(error: Exception) -> bool:
@@ -29,39 +28,19 @@ def is_transient(error: Exception) -> bool:
     return any(word.strip("-") in _PASSING for word in str(error).split())
 
 
-class Script:
-    def __init__(self, source: bytes) -> None:
-        self.source = source
-        sha = hashlib.sha1(source, usedforsecurity=False).hexdigest()
-        self.prefix = b"*6" + pack("EVALSHA", sha, 1).removeprefix(b"*3")
-
-
-class Call:
-    """A script call, and what became of it."""
-
-    __slots__ = ("body", "doubts", "key", "outcome", "perishes", "script", "sent")
-
-    def __init__(self, script: Script, key: bytes, body: bytes) -> None:
-        self.script, self.key, self.body = script, key, body
-        self.outcome: bytes | Exception = _UNANSWERED
-        self.sent = 0.0  # just before the copy that was answered left
-        self.doubts = 0  # copies that left and were not answered: they may have run, or may yet
-        self.perishes = math.inf  # after this, Redis might take a copy for a new request
-
-
 class Link:
     def __init__(self, runtime: Runtime, mutex: Mutex, endpoint: Endpoint) -> None:
         self._runtime, self._mutex, self._endpoint = runtime, mutex, endpoint
         self.topology = Topology(endpoint.address)
         self.reached = False  # whether Redis has ever answered
         self._bus = b"%d" % int(endpoint.options.get("db") or 0)
+        self._packed_bus = pack(self._bus)[4:]
         self._pools: dict[tuple[Address, bool], Pool] = {}
 
     def pool(self, address: Address, reserved: bool = False) -> Pool:
         pool = self._pools.get((address, reserved))
         if pool is None:
-            size = 1 if reserved else CONNECTIONS
-            pool = Pool(self._runtime, self._mutex, self._endpoint, address, size)
+            pool = Pool(self._runtime, self._mutex, self._endpoint, address, CONNECTIONS)
             pool = self._pools.setdefault((address, reserved), pool)
         return pool
 
@@ -71,35 +50,30 @@ class Link:
 
     async def send(self, calls: Sequence[Call], limit: float, reserved: bool = False) -> None:
         """Sends calls for one node together, and gives each its outcome: a reply or an error."""
+        data = b""
+        for call in calls:
+            key, body = call.key, call.body
+            data += call.script.template % (len(key), key, len(body), body, self._packed_bus)
         try:
-            pool = self.pool(self.topology.locate(calls[0].key), reserved)
-            await self._exchange(pool, calls, b"".join(map(self._pack, calls)), limit)
-            for call in calls:
-                if isinstance(call.outcome, redis.exceptions.NoScriptError):
-                    source = call.script.source
-                    data = pack("EVAL", source, 1, call.key, call.body, self._bus)
-                    await self._exchange(pool, [call], data, limit)
+            pool = self.pool(self.topology.locate(key), reserved)
+            replies = await pool.exchange(data, len(calls), limit, calls)
+            self.reached = True
+            for call, reply in zip(calls, replies, strict=False):
+                call.doubts -= 1
+                call.outcome = (
+                    reply if type(reply) is bytes else await self._again(pool, call, reply, limit)
+                )
         except redis.RedisError as error:
             for call in calls:
                 call.outcome = error
 
-    def _pack(self, call: Call) -> bytes:
-        key, body, bus = call.key, call.body, self._bus
-        words = b"%b$%d\r\n%b\r\n$%d\r\n%b\r\n$%d\r\n%b\r\n"
-        return words % (call.script.prefix, len(key), key, len(body), body, len(bus), bus)
-
-    async def _exchange(self, pool: Pool, calls: Sequence[Call], data: bytes, limit: float) -> None:
-        def sending() -> None:
-            now = self._runtime.now()
-            for call in calls:
-                call.sent = now
-                call.doubts += 1
-
-        replies: list[Any] = await pool.exchange(data, len(calls), limit, sending)
-        self.reached = True
-        for call, reply in zip(calls, replies, strict=True):
-            call.outcome = reply
+    async def _again(self, pool: Pool, call: Call, reply: Any, limit: float) -> bytes | Exception:
+        """Follows up an error that says the script has not run, and what to do about it."""
+        if isinstance(reply, redis.exceptions.NoScriptError):
+            data = pack("EVAL", call.script.source, 1, call.key, call.body, self._bus)
+            (reply,) = await pool.exchange(data, 1, limit, (call,))
             call.doubts -= 1
+        return reply if isinstance(reply, bytes | Exception) else redis.InvalidResponse(reply)
 
     def forget_connections(self) -> None:
         self._pools = {}

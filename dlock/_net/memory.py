@@ -1,7 +1,10 @@
 """`memory://name`: a fakeredis server in this process, which runs the same Lua."""
 
 import importlib
+import inspect
 from typing import Any
+
+import redis
 
 _servers: dict[str, Any] = {}
 
@@ -16,3 +19,37 @@ def connection(name: str, *, asynchronous: bool) -> tuple[type, dict[str, Any]]:
     server = _servers.setdefault(name, fakeredis.FakeServer())
     kind = fakeredis.FakeAsyncRedisConnection if asynchronous else fakeredis.FakeRedisConnection
     return kind, {"server": server, "host": f"memory://{name}", "port": 0}
+
+
+async def _result(value: Any) -> Any:
+    return await value if inspect.isawaitable(value) else value
+
+
+class FakeWire:
+    """A fakeredis connection of either flavour. It has no socket, and never falls silent."""
+
+    def __init__(self, connection: Any) -> None:
+        self._connection = connection
+
+    async def exchange(self, data: bytes, replies: int, limit: float) -> list[Any]:
+        await _result(self._connection.send_packed_command([data], check_health=False))
+        return [await self._read() for _ in range(replies)]
+
+    async def _read(self) -> Any:
+        try:
+            return await _result(self._connection.read_response())
+        except redis.ResponseError as error:
+            return error
+
+    async def receive(self, until: float) -> Any:
+        """Returns every few ms, since nothing can poke it."""
+        return await self._read() if await _result(self._connection.can_read(0.02)) else None
+
+    def poke(self) -> None:
+        pass
+
+    def is_broken(self) -> bool:
+        return False
+
+    async def close(self) -> None:
+        await _result(self._connection.disconnect())

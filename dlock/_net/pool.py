@@ -3,21 +3,36 @@
 from __future__ import annotations
 
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
 import redis
 
+from dlock._net.call import Call
 from dlock._net.settings import Address, Endpoint
 from dlock._runtime import Mutex, Parker, Runtime, Wire
 
 SUSPECT = 0.05  # idle seconds after which a connection is checked before use
-OVERDUE = 10.0  # seconds past its limit after which a turn is taken to have been dropped
+OVERDUE = 10.0  # seconds after which a seat that was never given back is replaced
 
 
-def pack(*words: bytes | str | int) -> bytes:
-    parts = [word if isinstance(word, bytes) else str(word).encode() for word in words]
-    return b"*%d\r\n" % len(parts) + b"".join(b"$%d\r\n%b\r\n" % (len(p), p) for p in parts)
+class _Seat:
+    """The right to one connection."""
+
+    __slots__ = ("epoch", "used", "wire")
+
+    def __init__(self, now: float) -> None:
+        self.wire: Wire | None = None
+        self.used = now
+        self.epoch = 0
+
+
+class _Turn:
+    __slots__ = ("parker", "seat")
+
+    def __init__(self, parker: Parker) -> None:
+        self.parker = parker
+        self.seat: _Seat | None = None
 
 
 class Pool:
@@ -30,14 +45,15 @@ class Pool:
     def __init__(
         self, runtime: Runtime, mutex: Mutex, endpoint: Endpoint, address: Address, size: int
     ) -> None:
-        self._runtime, self._mutex, self._size = runtime, mutex, size
+        self._runtime, self._now, self._mutex = runtime, runtime.now, mutex
         self._kind, self._options = endpoint.kind, endpoint.options
         if address != endpoint.address:
             self._options = endpoint.options | {"host": address[0], "port": address[1]}
-        self._idle: list[tuple[Wire, float]] = []
-        self._turns: dict[object, float] = {}
-        self._line: OrderedDict[object, Parker] = OrderedDict()
+        self._seats = [_Seat(self._now()) for _ in range(size)]
+        self._free = list(self._seats)
+        self._line: OrderedDict[_Turn, None] = OrderedDict()
         self._answered = 0.0
+        self._epoch = 0  # counts failures: what broke one connection has likely broken the others
         self._closed = False
 
     async def connect(self, limit: float) -> Wire:
@@ -45,85 +61,91 @@ class Pool:
         return await self._runtime.connect(self._kind, self._options, limit)
 
     async def exchange(
-        self, data: bytes, replies: int, limit: float, sending: Callable[[], None] | None = None
+        self, data: bytes, replies: int, limit: float, calls: Sequence[Call] = ()
     ) -> list[Any]:
-        """Sends commands and returns their replies. `sending` is called just before they leave."""
-        now, turn, wire = self._runtime.now, object(), None
+        """Sends commands and returns their replies. `calls` are marked as sent when they leave."""
+        seat, wire = None, None
         try:
-            with self._mutex:
-                if free := len(self._turns) < self._size and not self._line:
-                    self._turns[turn] = now() + limit
-            if not free:
-                limit = await self._wait_for_turn(turn, limit)
-            wire = await self._take(limit)
-            if sending:
-                sending()
+            try:
+                seat = None if self._line else self._free.pop()
+            except IndexError:
+                seat = None
+            if seat is None:
+                seat, limit = await self._wait_for_seat(limit)
+            now = self._now()
+            wire, seat.wire, idle, seat.used = seat.wire, None, now - seat.used, now
+            # A request sent into a dead connection would be in doubt, and this one need not be.
+            if wire and (seat.epoch != self._epoch or (idle > SUSPECT and wire.is_broken())):
+                await wire.close()
+                wire = None
+            if not wire:
+                wire = await self.connect(limit)
+                now, seat.epoch = self._now(), self._epoch
+            for call in calls:
+                call.sent = now
+                call.doubts += 1
             answers = await wire.exchange(data, replies, limit)
-            self._answered = now()
+            self._answered = now
             if not self._closed:
-                spare, wire = (wire, self._answered), None
-                self._idle.append(spare)
+                seat.wire, wire = wire, None
             return answers
         except (redis.ConnectionError, redis.TimeoutError):
-            await self.drain()  # whatever broke this connection has most likely broken the others
+            self._epoch += 1
             raise
         finally:
-            self._end_turn(turn)
+            if seat:
+                self._free.append(seat)
+                if self._line:
+                    self._serve()
             if wire:
                 await wire.close()
 
-    async def _take(self, limit: float) -> Wire:
-        while spare := self._spare():
-            wire, since = spare
-            # A request sent into a dead connection would be in doubt, and this one need not be.
-            if self._runtime.now() - since < SUSPECT or not await wire.is_broken():
-                return wire
-            await wire.close()
-        return await self.connect(limit)
-
-    def _spare(self) -> tuple[Wire, float] | None:
+    async def _wait_for_seat(self, limit: float) -> tuple[_Seat, float]:
+        """Returns the seat, and what is left of the limit."""
+        turn, start = _Turn(self._runtime.parker()), self._now()
         try:
-            return self._idle.pop()
-        except IndexError:
-            return None
-
-    async def _wait_for_turn(self, turn: object, limit: float) -> float:
-        """Returns what is left of the limit."""
-        now, parker = self._runtime.now, self._runtime.parker()
-        start = now()
-        with self._mutex:
-            self._line[turn] = parker
-            # Ctrl-C can strike inside a `finally`, and must not shrink the pool for good.
-            self._turns = {t: end for t, end in self._turns.items() if end + OVERDUE > start}
-            self._serve()
-        while True:
-            until = max(start, self._answered) + limit
-            if now() >= until:
-                raise redis.TimeoutError("Timeout waiting for a free connection")
             with self._mutex:
-                if turn in self._turns:
-                    self._turns[turn] = until
-                    return max(until - now(), 0.01)
-            await parker.park(until)
-
-    def _end_turn(self, turn: object) -> None:
-        with self._mutex:
-            self._turns.pop(turn, None)
-            if self._line:
-                self._line.pop(turn, None)
+                self._line[turn] = None
                 self._serve()
+            while (left := max(start, self._answered) + limit - self._now()) > 0:
+                if turn.seat:
+                    return turn.seat, max(left, 0.01)
+                await turn.parker.park(self._now() + left)
+            self._replace_lost_seats()
+            raise redis.TimeoutError("Timeout waiting for a free connection")
+        except BaseException:
+            with self._mutex:
+                self._line.pop(turn, None)
+                if turn.seat:
+                    self._free.append(turn.seat)
+                    self._serve()
+            raise
+
+    def _replace_lost_seats(self) -> None:
+        """Ctrl-C can strike inside a `finally`, and must not shrink the pool for good."""
+        with self._mutex:
+            now = self._now()
+            for i, seat in enumerate(self._seats):
+                if seat.used < now - OVERDUE and seat not in self._free:
+                    self._seats[i] = _Seat(now)
+                    self._free.append(self._seats[i])
+            self._serve()
 
     def _serve(self) -> None:
-        while self._line and len(self._turns) < self._size:
-            turn, parker = self._line.popitem(last=False)
-            self._turns[turn] = self._runtime.now()
-            parker.unpark()
-
-    async def drain(self) -> None:
-        while spare := self._spare():
-            await spare[0].close()
+        with self._mutex:
+            while self._line:
+                try:
+                    seat = self._free.pop()
+                except IndexError:
+                    return
+                turn, _ = self._line.popitem(last=False)
+                turn.seat = seat
+                turn.parker.unpark()
 
     async def close(self) -> None:
         """Callers who are still cleaning up may go on, but no connection is kept for them."""
         self._closed = True
-        await self.drain()
+        for seat in list(self._free):
+            wire, seat.wire = seat.wire, None
+            if wire:
+                await wire.close()

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import redis
 
 from dlock._net.link import Link, is_transient
-from dlock._net.pool import pack
+from dlock._net.resp import pack
 from dlock._net.settings import Address
 from dlock._runtime import Mutex, Runtime, Wire, Worker, log
 
@@ -27,6 +27,7 @@ class Subscription:
         self.channel, self.deliver, self.linger = channel, deliver, linger
         self.followers: dict[Follower, None] = {}
         self.ready = False  # Redis has confirmed it
+        self.ready_since = math.inf
         self.error: Exception | None = None  # why it is not ready
         self.unused_since = math.inf
 
@@ -166,6 +167,7 @@ class _Listener:
             elif event in (b"subscribe", b"ssubscribe"):
                 self._pause = 0.0
                 subscription.ready, subscription.error = True, None
+                subscription.ready_since = self._hub.runtime.now()
                 subscription.recheck()
             elif event in (b"unsubscribe", b"sunsubscribe"):
                 subscription.ready = False
