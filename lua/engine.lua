@@ -13,7 +13,7 @@
 --   refuses(entry)        optional: why a new entry may not even wait
 --   vacant()              optional: is there room that a dead waiter could keep from others?
 --
--- luacheck: globals store state now queue mail owners policy, ignore 241/engine
+-- luacheck: globals request store state now queue mail owners policy, ignore 241/engine
 
 local STARVING = 50 -- ms that a nonfair waiter is first in line before it is handed the lock
 
@@ -89,6 +89,19 @@ function engine.keep_receipt(receipt, lease)
   receipt.role = 'done'
   engine.set_deadline(receipt, now + lease)
   state.receipts = math.max(state.receipts or 0, receipt.deadline)
+end
+
+-- A hold that no longer counts leaves a receipt, so that its client can tell this from a loss.
+function engine.recount(entry, count, taken)
+  local holds = count - (taken or 0)
+  if holds > 0 then
+    policy.change(entry, holds - engine.holds(entry))
+    entry.count, entry.taken = count, taken
+    store.put(entry)
+  else
+    engine.remove(entry)
+    engine.keep_receipt(entry, request.lease)
+  end
 end
 
 -- The holds of one named owner that share a token are one grant, and last as long as any of them.

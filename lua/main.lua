@@ -1,8 +1,10 @@
 -- One call: remove what has expired, do what was asked, serve the queue, and only then write.
--- luacheck: globals request store state now mail engine handlers
+-- `handle` comes from a file under requests/, and returns its answer, or nil and a refusal. Any
+-- request may arrive twice, or after later ones.
+-- luacheck: globals request store state now mail engine handle
 
 engine.sweep()
-local answer, refusal = handlers[request.op]()
+local answer, refusal = handle()
 if refusal then
   return '!' .. refusal
 end

@@ -12,7 +12,7 @@ do
   local op, id, lease = string.match(ARGV[1], '^{"thin":"(%a+)","id":"([^"]+)","lease":(%d+)')
   if op == 'take' then
     local last = text and string.match(text, '^{"dlock":1,"last":"(%d+)"}$')
-    if last or redis.call('EXISTS', key) == 0 then
+    if last or not (text or redis.call('EXISTS', key) == 1) then
       local clock = redis.call('TIME')
       local token = clock[1] .. string.sub('00000' .. clock[2], -6)
       if not last or tonumber(token) > tonumber(last) then

@@ -22,13 +22,14 @@ from dlock._runtime import Caller
 async def acquire(session: Session, spec: Spec, caller: Caller, wait: Wait) -> Grant | None:
     """None means that the name stayed busy."""
     wait.check()
-    held = session.ledger.holds(spec, spec.owner or caller.id)
-    if held and (grant := await _reenter(session, spec, held[-1], wait)):
-        return grant
-    for old in session.ledger.leftovers(spec, spec.owner or caller.id):
-        old.left = True  # while Redis has it, it would take the new request for a re-entry
-        await session.call(spec, protocol.release(old), wait)
-        session.ledger.end(old)
+    for old in reversed(session.ledger.known(spec, spec.owner or caller.id)):
+        if old.is_owed():
+            if grant := await _reenter(session, spec, old, wait):
+                return grant
+        elif old.state is LEAVING:
+            old.left = True  # while Redis has it, it would take the new request for a re-entry
+            await session.call(spec, protocol.release(old), wait)
+            session.ledger.end(old)
     entry = Entry(session.ledger, spec, caller, 1)
     try:
         session.ledger.open(entry)
@@ -79,7 +80,7 @@ async def contend(session: Session, entry: Entry, wait: Wait) -> Grant | None:
                 await session.finish_serving(spec, reply)
             return grant
         if report.role == HOLD:
-            late_until = min(late_until, session.give_up_at(spec, wait))
+            late_until = min(late_until, session.give_up_at(spec, wait, session.now()))
             if session.now() >= late_until:
                 raise session.unavailable(spec, "its replies take longer than the lease")
         elif report.role in (WAIT, ASIDE):
@@ -128,7 +129,10 @@ async def _park(session: Session, entry: Entry, wait: Wait) -> Grant | None:
 async def subscribe(session: Session, entry: Entry, wait: Wait) -> bool:
     """Waits until the entry can be told things. False if the timeout comes first."""
     entry.parker = wait.parker
-    subscription, give_up = session.listen(entry), session.give_up_at(entry.spec, wait)
+    subscription, give_up = (
+        session.listen(entry),
+        session.give_up_at(entry.spec, wait, session.now()),
+    )
     while not subscription.ready and not wait.is_over():
         session.ledger.require_open(entry.spec)
         error = subscription.error

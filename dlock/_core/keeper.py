@@ -181,7 +181,9 @@ class Lane:
         if isinstance(reply, Reply):
             for wish, report in zip(batch.wishes, reply.reports, strict=True):
                 self._apply(wish, report, reply.sent)
-            ledger.look(spec.key, reply.look)
+                if wish.entry.state is WAITING:
+                    ledger.look(spec, reply.look, wish.entry)
+            ledger.look(spec, reply.look)
             if reply.unfinished:
                 self.add(spec)
         elif isinstance(reply, ConflictError):
@@ -190,7 +192,7 @@ class Lane:
         else:
             ledger.log(logging.DEBUG, "could not renew %r: %s", spec.name, reply)
             now, pause = ledger.now(), min(spec.lease / 20, 0.25)
-            ledger.look(spec.key, pause)
+            ledger.look(spec, pause)
             for entry, *_ in batch.wishes:
                 if entry.state is LEAVING and now > entry.deadline + entry.spec.lease:
                     ledger.end(entry)  # Redis has dropped it by now

@@ -59,13 +59,11 @@ class Ledger:
 
     def holds(self, spec: Spec, owner: bytes, mode: str | None = None) -> list[Entry]:
         """What the owner has yet to release, oldest first, lost or not."""
-        entries = self._holds.get((spec.key, mode or spec.mode, owner))
-        return [entry for entry in list(entries) if entry.is_owed()] if entries else []
+        return [entry for entry in self.known(spec, owner, mode) if entry.is_owed()]
 
-    def leftovers(self, spec: Spec, owner: bytes) -> list[Entry]:
-        """What the owner has released here, and Redis may not have heard of yet."""
-        entries = self._holds.get((spec.key, spec.mode, owner))
-        return [entry for entry in list(entries) if entry.state is LEAVING] if entries else []
+    def known(self, spec: Spec, owner: bytes, mode: str | None = None) -> list[Entry]:
+        """The owner's holds, and also those whose release Redis may not have heard of yet."""
+        return list(self._holds.get((spec.key, mode or spec.mode, owner), ()))
 
     def require_open(self, spec: Spec) -> None:
         if self.closed:
@@ -93,16 +91,17 @@ class Ledger:
             entry.deadline = reply.sent + trusted(lease)
             entry.renew_at = reply.sent + (0 if report.role == ASIDE else lease / 3)
             self.timetable.add(entry, entry.renew_at)
-            if report.role in (WAIT, ASIDE):
-                key = entry.spec.key
-                if key not in self._lines:
-                    self._lines[key] = Line(entry.spec)
-                self._lines[key].waiters.add(entry)
-                self.look(key, reply.look)
+            if report.role != HOLD:
+                self.look(entry.spec, reply.look, entry)
         return report
 
-    def look(self, key: bytes, after: float) -> None:
-        if line := self._lines.get(key):
+    def look(self, spec: Spec, after: float, waiter: Entry | None = None) -> None:
+        """Has the name's waiters look again at a time when something may expire."""
+        if waiter and after <= waiter.spec.lease / 2:  # or else its renewal comes first
+            if spec.key not in self._lines:
+                self._lines[spec.key] = Line(spec)
+            self._lines[spec.key].waiters.add(waiter)
+        if line := self._lines.get(spec.key):
             self.timetable.add(line, self.now() + after)
 
     def claim(self, entry: Entry, report: Report) -> Grant | None:
@@ -126,7 +125,7 @@ class Ledger:
 
     def _stop_waiting(self, entry: Entry) -> None:
         entry.parker = None
-        if line := self._lines.get(entry.spec.key):
+        if self._lines and (line := self._lines.get(entry.spec.key)):
             line.waiters.discard(entry)
             if not line.waiters:
                 line.visit_at = math.inf

@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
+from dlock._core import scripts
 from dlock._core.spec import Spec, ms
 from dlock._errors import ConflictError, DlockError, NotOwnerError, QueueFull
 from dlock._net.call import Call
@@ -65,8 +66,8 @@ def read(call: Call, name: str) -> Reply | Exception:
 
 
 def request(spec: Spec, op: str, id: bytes, **fields: object) -> Call:
-    body = {"op": op, "id": id.decode(), "lease": spec.lease_ms, **fields}
-    return Call(spec.script, spec.key, json.dumps(body).encode())
+    body = {"id": id.decode(), "lease": spec.lease_ms, **fields}
+    return Call(scripts.engine(spec.kind, op), spec.key, json.dumps(body).encode())
 
 
 # The requests of every cycle are formatted directly: all their text is escaped already. Those that
@@ -74,8 +75,7 @@ def request(spec: Spec, op: str, id: bytes, **fields: object) -> Call:
 def acquire(entry: Entry, wait: bool) -> Call:
     spec = entry.spec
     body = (
-        b'{%b"id":"%b","lease":%d,"op":"acquire","seq":%d%b%b,'
-        b'"entry":{"owner":"%b","count":%d,"who":"%b",%b}}'
+        b'{%b"id":"%b","lease":%d,"seq":%d%b%b,"entry":{"owner":"%b","count":%d,"who":"%b",%b}}'
     ) % (
         b'"thin":"take",' if spec.thin else b"",
         entry.id,
@@ -88,14 +88,18 @@ def acquire(entry: Entry, wait: bool) -> Call:
         entry.caller.who,
         spec.terms,
     )
-    return Call(spec.script, spec.key, body)
+    return Call(scripts.engine(spec.kind, "acquire"), spec.key, body)
 
 
 def release(entry: Entry) -> Call:
     spec = entry.spec
     thin = b'"thin":"free",' if spec.thin and not entry.doubts else b""
-    body = b'{%b"id":"%b","lease":%d,"op":"update","wishes":[%b]}'
-    return Call(spec.script, spec.key, body % (thin, entry.id, spec.lease_ms, leave(entry)))
+    body = b'{%b"id":"%b","lease":%d,"wishes":[%b]}'
+    return Call(
+        scripts.engine(spec.kind, "update"),
+        spec.key,
+        body % (thin, entry.id, spec.lease_ms, leave(entry)),
+    )
 
 
 def keep(entry: Entry, lease: float) -> bytes:
@@ -114,5 +118,9 @@ def leave(entry: Entry) -> bytes:
 
 def update(spec: Spec, client: bytes, wishes: Iterable[bytes] = ()) -> Call:
     """Without wishes, this only has Redis act on expiries and serve the queue."""
-    body = b'{"id":"%b","lease":%d,"op":"update","wishes":[%b]}'
-    return Call(spec.script, spec.key, body % (client, spec.lease_ms, b",".join(wishes)))
+    body = b'{"id":"%b","lease":%d,"wishes":[%b]}'
+    return Call(
+        scripts.engine(spec.kind, "update"),
+        spec.key,
+        body % (client, spec.lease_ms, b",".join(wishes)),
+    )

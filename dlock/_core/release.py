@@ -57,7 +57,7 @@ class Release:
     async def send(self) -> None:
         session, spec = self._session, self._spec
         if self._elsewhere:
-            await _for_owner(session, spec, "release_for_owner", count=self._elsewhere)
+            await _for_owner(session, spec, count=self._elsewhere)
         for entry, last in self._steps:
             if last:
                 await self._leave(entry)
@@ -71,9 +71,8 @@ class Release:
     async def _leave(self, entry: Entry) -> None:
         session, spec = self._session, entry.spec
         call = protocol.release(entry)
-        give_up = max(min(session.give_up_at(spec), entry.deadline), session.now() + GRACE)
         try:
-            reply = await session.call(spec, call, give_up=give_up)
+            reply = await session.call(spec, call)
         except ConflictError:
             role = GONE
         else:
@@ -111,7 +110,8 @@ async def restate(session: Session, entry: Entry, lease: float, wait: Wait | Non
             return
         call = protocol.update(spec, ledger.id, (protocol.keep(entry, lease),))
     # There is nothing to ask about once the hold has run out.
-    give_up = min(session.give_up_at(spec, wait), max(entry.deadline, session.now() + GRACE))
+    now = session.now()
+    give_up = min(session.give_up_at(spec, wait, now), max(entry.deadline, now + GRACE))
     try:
         reply = await session.call(spec, call, wait, give_up)
     except ConflictError:
@@ -132,7 +132,7 @@ async def extend(session: Session, spec: Spec, caller: Caller, span: float | Non
     entries = owned(session, spec, caller)
     if spec.named and not any(entry.is_valid() or not spec.detached for entry in entries):
         try:
-            await _for_owner(session, spec, "extend_for_owner", span=ms(span or spec.lease))
+            await _for_owner(session, spec, span=ms(span or spec.lease))
         except NotOwnerError:
             if not entries:
                 raise
@@ -148,10 +148,10 @@ async def extend(session: Session, spec: Spec, caller: Caller, span: float | Non
             raise entry.lost_error()
 
 
-async def _for_owner(session: Session, spec: Spec, op: str, **fields: object) -> None:
+async def _for_owner(session: Session, spec: Spec, **fields: object) -> None:
     """Acts on the holds that other clients have for the same named owner."""
     session.ledger.require_open(spec)
     id, owner = session.ledger.new_id(), (spec.owner or b"").decode()
-    call = protocol.request(spec, op, id, owner=owner, mode=spec.mode, **fields)
+    call = protocol.request(spec, "for_owner", id, owner=owner, mode=spec.mode, **fields)
     call.perishes = session.now() + spec.lease / 2  # its receipt is kept for a lease
     await session.finish_serving(spec, await session.call(spec, call))

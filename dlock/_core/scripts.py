@@ -1,4 +1,4 @@
-"""Joins the files under lua/ into one script for each kind."""
+"""Joins the files under lua/ into one script for each kind and request."""
 
 import functools
 from pathlib import Path
@@ -14,10 +14,10 @@ def _join(*parts: str) -> Script:
 
 
 @functools.cache
-def engine(kind: str) -> Script:
-    return _join(
-        "thin", "store", "queue", "mail", "owners", f"policies/{kind}", "engine", "requests", "main"
-    )
+def engine(kind: str, request: str) -> Script:
+    """A script builds all its functions anew in every call, so it gets only the request it needs."""
+    common = "thin", "store", "queue", "mail", "owners", f"policies/{kind}", "engine"
+    return _join(*common, f"requests/{request}", "main")
 
 
 @functools.cache

@@ -52,42 +52,48 @@ class Session:
                     entry.recheck()  # it was held for a while with nobody listening
             return entry.subscription
 
-    def give_up_at(self, spec: Spec, wait: Wait | None = None) -> float:
-        """When a request that starts now stops being retried."""
+    def give_up_at(self, spec: Spec, wait: Wait | None, start: float) -> float:
+        """When a request stops being retried."""
         if wait and wait.deadline < math.inf:
             return wait.deadline + GRACE
         patience = min(spec.lease, PATIENCE) if self.link.reached else 0.0
-        return self.now() + max(patience, GRACE)
+        return start + max(patience, GRACE)
 
     async def call(
         self, spec: Spec, call: Call, wait: Wait | None = None, give_up: float | None = None
     ) -> Reply:
         """Sends the request until it is answered. Every request is safe to send twice."""
-        give_up = give_up or self.give_up_at(spec, wait)
-        limit, pause, excused = min(max(spec.lease / 4, 0.25), GRACE), 0.0, False
-        while True:
-            start = self.now()
-            allowed = max(min(limit, give_up - start), LAST_TRY) if give_up > start else limit
-            await self.link.send((call,), allowed)
-            outcome = protocol.read(call, spec.name)
-            if isinstance(outcome, Reply):
-                return outcome
+        start, limit = self.now(), spec.first_try
+        until = give_up or (wait.deadline + GRACE if wait else math.inf)
+        if start < until < start + limit:
+            limit = max(until - start, LAST_TRY)
+        await self.link.send((call,), limit)
+        outcome = protocol.read(call, spec.name)
+        if type(outcome) is Reply:
+            return outcome
+        give_up = give_up or self.give_up_at(spec, wait, start)
+        if self.now() > start + limit + STALL:
+            give_up = max(give_up, self.now() + GRACE)
+        return await self._retry(spec, call, wait or Wait(self.runtime, spec.name), give_up)
+
+    async def _retry(self, spec: Spec, call: Call, wait: Wait, give_up: float) -> Reply:
+        limit, pause = spec.first_try, 0.0
+        while not isinstance(outcome := protocol.read(call, spec.name), Reply):
             if isinstance(outcome, DlockError):
                 raise outcome
             now = self.now()
-            if isinstance(outcome, redis.TimeoutError):
-                limit = min(limit * 2, 4 * GRACE)
-                if now > start + allowed + STALL and not excused:
-                    give_up, excused = max(give_up, now + GRACE), True
             if not is_transient(outcome) or now >= give_up - LAST_TRY:
                 raise self.unavailable(spec, outcome) from outcome
             log.debug("retrying a request for %r: %s", spec.name, outcome)
-            wait = wait or Wait(self.runtime, spec.name)
             await wait.park(min(now + pause, give_up - LAST_TRY))
             self.ledger.require_open(spec)
             if self.now() > call.perishes:
                 raise self.unavailable(spec, outcome) from outcome
             pause = min(pause * 2 + 0.01, 0.25)
+            if isinstance(outcome, redis.TimeoutError):
+                limit = min(limit * 2, 4 * GRACE)
+            await self.link.send((call,), max(min(limit, give_up - self.now()), LAST_TRY))
+        return outcome
 
     def unavailable(self, spec: Spec, cause: Exception | str) -> UnavailableError:
         if isinstance(cause, Exception):

@@ -8,8 +8,6 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from dlock._checks import MAX_WAITERS
-from dlock._core import scripts
-from dlock._net.call import Script
 
 if TYPE_CHECKING:
     from dlock._core.entry import Entry
@@ -41,13 +39,14 @@ class Spec:
     lapsed: Entry | None = None  # this handle's last lost hold, should the client forget it
 
     # The same in every request, so worked out once
-    script: Script = field(init=False)
     lease_ms: int = field(init=False)
+    first_try: float = field(init=False)  # how long Redis may be silent before a resend
     thin: bool = field(init=False)
     terms: bytes = field(init=False)
 
     def __post_init__(self) -> None:
-        self.script, self.lease_ms = scripts.engine(self.kind), ms(self.lease)
+        self.lease_ms = ms(self.lease)
+        self.first_try = min(max(self.lease / 4, 0.25), 1.0)
         self.thin = self.kind == "lock" and self.mode == "exclusive" and not self.named
         self.terms = b'"mode":"%b"%b%b' % (
             self.mode.encode(),

@@ -21,6 +21,8 @@ from dlock._runtime import Caller, Wire, Worker, clock, log
 
 T = TypeVar("T")
 
+_READABLE = getattr(select, "POLLIN", 1)
+_NOT_YET = BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError
 _CHUNK = 16384  # a whole TLS record, so that nothing stays behind where `poll` cannot see it
 _LONGEST_PARK = 60.0  # the system's timers stop during a suspend, and `clock` does not
 
@@ -54,59 +56,77 @@ class _Parker:
     interrupt = unpark
 
 
+class _Select:
+    def __init__(self) -> None:
+        self._sockets: list[socket.socket] = []
+
+    def register(self, sock: socket.socket, events: int) -> None:
+        self._sockets.append(sock)
+
+    def poll(self, ms: float) -> list[tuple[int, int]]:
+        ready = select.select(self._sockets, [], [], ms / 1000)[0]
+        return [(sock.fileno(), _READABLE) for sock in ready]
+
+
 class _Wire:
     """redis-py connects, with TLS and credentials. From then on its socket is used directly."""
 
     def __init__(self, connection: Any) -> None:
         self._connection = connection
         self._socket: socket.socket = connection._sock
+        self._socket.setblocking(False)
+        # select() fails once a process has over 1,024 files open, but Windows has nothing else.
+        self._poll: Any = select.poll() if hasattr(select, "poll") else _Select()
+        self._poll.register(self._socket, _READABLE)
         self._reader = Reader()
-        self._limit: float | None = None
         self._poked = False
         self._bell: tuple[socket.socket, socket.socket] | None = None
 
     async def exchange(self, data: bytes, replies: int, limit: float) -> list[Any]:
-        sock, reader = self._socket, self._reader
+        reader = self._reader
         try:
-            if limit != self._limit:
-                sock.settimeout(limit)
-                self._limit = limit
-            sock.sendall(data)
-            if not replies:
-                return []
-            while len(reader.replies) < replies:
-                reader.feed(sock.recv(_CHUNK))
+            try:
+                sent = self._socket.send(data)
+            except _NOT_YET:
+                sent = 0
+            if sent < len(data):
+                self._socket.settimeout(limit)
+                self._socket.sendall(data[sent:])
+                self._socket.setblocking(False)
         except OSError as error:
-            raise _translate(error) from error
+            raise redis.ConnectionError(str(error)) from error
+        if not replies:
+            return []
+        while len(reader.replies) < replies:
+            if not self._poll.poll(limit * 1000):
+                raise redis.TimeoutError("Timeout waiting for a reply")
+            self._read()
         answers, reader.replies = reader.replies, []
         return answers
 
     async def receive(self, until: float) -> Any:
+        if self._bell is None:
+            self._bell = socket.socketpair()
+            self._poll.register(self._bell[0], _READABLE)
         while not self._reader.replies:
             if self._poked or (left := until - clock()) <= 0:
                 self._poked = False
                 return None
-            if self._bell is None:
-                self._bell = socket.socketpair()
-                continue  # a poke until now has rung no bell
-            for sock in _readable([self._socket, self._bell[0]], left):
-                if sock is self._socket:
-                    self._read()
+            for ready, _ in self._poll.poll(left * 1000):
+                if ready == self._bell[0].fileno():
+                    self._bell[0].recv(_CHUNK)
                 else:
-                    sock.recv(_CHUNK)
+                    self._read()
         return self._reader.replies.pop(0)
 
     def _read(self) -> None:
         """Takes what has come, without waiting. With TLS that may be no data at all."""
         try:
-            if self._limit != 0:
-                self._socket.settimeout(0)
-                self._limit = 0
             self._reader.feed(self._socket.recv(_CHUNK))
-        except (BlockingIOError, ssl.SSLWantReadError):
+        except _NOT_YET:
             pass
         except OSError as error:
-            raise _translate(error) from error
+            raise redis.ConnectionError(str(error)) from error
 
     def poke(self) -> None:
         rung, self._poked = self._poked, True
@@ -129,22 +149,6 @@ class _Wire:
         for sock in (self._socket, *(self._bell or ())):
             with contextlib.suppress(OSError):
                 sock.close()
-
-
-def _translate(error: OSError) -> redis.RedisError:
-    if isinstance(error, TimeoutError):
-        return redis.TimeoutError("Timeout waiting for a reply")
-    return redis.ConnectionError(str(error))
-
-
-def _readable(sockets: list[socket.socket], timeout: float) -> list[socket.socket]:
-    if not hasattr(select, "poll"):
-        return select.select(sockets, [], [], timeout)[0]
-    poll = select.poll()  # select() fails once a process has over 1,024 files open
-    for sock in sockets:
-        poll.register(sock, select.POLLIN)
-    ready = dict(poll.poll(timeout * 1000))
-    return [sock for sock in sockets if sock.fileno() in ready]
 
 
 class _Life:

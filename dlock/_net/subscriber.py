@@ -129,29 +129,29 @@ class _Listener:
         return hub.runtime.now() + pause
 
     async def _listen(self, wire: Wire) -> None:
-        hub, now = self._hub, self._hub.runtime.now
-        prefix = "S" if hub.link.topology.sharded else ""
+        now = self._hub.runtime.now
         heard, asked = now(), math.inf
-        while True:
-            with hub.mutex:
-                unused = self._drop_unused()
-                wanted, self._unsent = self._unsent, []
-                if not self._mine:
-                    return
-            commands = [pack(prefix + "UNSUBSCRIBE", channel) for channel in unused]
-            commands += [pack(prefix + "SUBSCRIBE", channel) for channel in wanted]
+        while self._mine:
+            commands = self._changes()
             if asked == math.inf and now() >= heard + QUIET:
                 commands.append(pack("PING"))
             if commands:
                 await wire.exchange(b"".join(commands), 0, LIMIT)
                 asked = min(asked, now())
-            until = heard + QUIET if asked == math.inf else asked + LIMIT
-            reply = await wire.receive(min(until, self._tidy_at))
-            if reply is not None:
+            until = min(heard + QUIET if asked == math.inf else asked + LIMIT, self._tidy_at)
+            while self._mine and (reply := await wire.receive(until)) is not None:
                 heard, asked = now(), math.inf
                 self._handle(reply)
-            elif now() >= asked + LIMIT:
+            if now() >= asked + LIMIT:
                 raise redis.TimeoutError("Timeout waiting for the subscriber's reply")
+
+    def _changes(self) -> list[bytes]:
+        prefix = "S" if self._hub.link.topology.sharded else ""
+        with self._hub.mutex:
+            unused = self._drop_unused()
+            wanted, self._unsent = self._unsent, []
+        commands = [pack(prefix + "UNSUBSCRIBE", channel) for channel in unused]
+        return commands + [pack(prefix + "SUBSCRIBE", c) for c in wanted if c in self._mine]
 
     def _handle(self, reply: Any) -> None:
         if isinstance(reply, Exception):
