@@ -16,6 +16,7 @@
 -- luacheck: globals request store state now queue mail owners policy, ignore 241/engine
 
 local STARVING = 50 -- ms that a nonfair waiter is first in line before it is handed the lock
+local NAP = 5 -- ms for which a head is left asleep while one client keeps taking the lock back
 
 if state.kind ~= policy.kind then
   if state.live > 0 or (state.keep or 0) > now then
@@ -26,6 +27,10 @@ if state.kind ~= policy.kind then
     state[field] = common[field] and state[field]
   end
   state.kind, state.due = policy.kind, state.kind and now
+end
+
+if state.nap and state.nap <= now then
+  state.nap = nil
 end
 
 local engine = {}
@@ -180,9 +185,11 @@ local function may_enter(entry)
   if reenters(entry) then
     return true
   end
+  if not policy.admits(entry) then
+    return false
+  end
   local head = queue.head()
-  return policy.admits(entry)
-    and (not head or not queue.earlier(head, entry) or not (entry.fair or owed(head)))
+  return not head or not queue.earlier(head, entry) or not (entry.fair or owed(head))
 end
 
 -- A waiter's own try: it enters if it may, or else is in its place if it is willing to wait.
@@ -194,6 +201,11 @@ function engine.attempt(entry, willing)
     state.woken = nil
   end
   if not entry.list and may_enter(entry) then
+    -- Waking the head for each of these turns would cost more than the turns themselves. It is
+    -- on its way here, and will be told when to look again.
+    if state.woken and not state.nap and mail.is_callers(state.newest or '') then
+      state.nap = math.min(now + NAP, state.since + STARVING)
+    end
     grant(entry)
   elseif not willing then
     engine.remove(entry)
@@ -215,7 +227,7 @@ function engine.advance()
         grant(head)
         mail.tell(head)
       else
-        if state.woken ~= head.id then
+        if state.woken ~= head.id and not state.nap then
           state.woken = head.id
           store.put(state)
           mail.tell(head)

@@ -25,12 +25,16 @@ local function publish(channel, message)
   redis.pcall(sharded and 'SPUBLISH' or 'PUBLISH', channel, message)
 end
 
+function mail.is_callers(id)
+  return client_of(id) == client_of(request.id)
+end
+
 -- Whether the entry's client would get a message now. PUBLISH's own count will not do: anyone's
 -- pattern subscription raises it.
 function mail.listening(entry)
   local client = client_of(entry.id)
   if heard[client] == nil then
-    heard[client] = client == client_of(request.id)
+    heard[client] = mail.is_callers(entry.id)
       or redis.pcall('PUBSUB', sharded and 'SHARDNUMSUB' or 'NUMSUB', channel_of(client))[2] ~= 0
   end
   return heard[client]

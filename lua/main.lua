@@ -17,6 +17,6 @@ local look = -1
 if state.cursor or store.unfinished then
   look = 0
 elseif state.due then
-  look = math.max(state.due - now, 1)
+  look = math.max(math.min(state.due, state.nap or state.due) - now, 1)
 end
 return mail.send(string.format('%d %d %s', look, store.unfinished and 1 or 0, answer or ''))

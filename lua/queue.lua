@@ -17,7 +17,7 @@ local function join(list, before, after)
     before.next = after and after.id
     store.put(before)
   else
-    list.head, list.since, list.woken = after and after.id, after and now, nil
+    list.head, list.since, list.woken, list.nap = after and after.id, after and now, nil, nil
   end
   if after then
     after.prev = before and before.id

@@ -1,6 +1,6 @@
 -- The name's hash, as JSON records that are read on demand and written back together.
 -- Redis does not undo a failed script, so nothing is written before `store.commit`.
--- luacheck: globals key text IDLE inflate, ignore 211/request 211/now 211/state 241/store
+-- luacheck: globals key text inflate deflate, ignore 211/request 211/now 211/state 241/store
 
 local FORMAT = 1
 local STEPS = 100 -- entries that one call may work through, so that no call stalls Redis
@@ -24,9 +24,11 @@ elseif redis.call('EXISTS', key) == 1 then
 end
 
 local store = { steps = STEPS, unfinished = false, grows = false }
+local inflated
+if not state.id then
+  state, inflated = inflate(state)
+end
 local records, changed = { state = state }, {}
-
-local inflated = not state.id and inflate(state)
 if inflated then
   records[inflated.id] = inflated
 end
@@ -105,7 +107,7 @@ function store.commit()
     redis.call('HDEL', key, '', unpack(deletes))
   end
   local idle = state.live == 0 and not state.keep and #sets == 2 and redis.call('HLEN', key) <= 1
-  sets[2] = idle and string.format(IDLE, state.last) or cjson.encode(state)
+  sets[2] = deflate(state, idle)
   redis.call('HSET', key, unpack(sets))
   redis.call('PEXPIREAT', key, string.format('%d', expiry))
 end

@@ -1,51 +1,76 @@
--- The shortcut for a mutex that nobody else wants, like a JVM's thin lock. The hash then has just
--- one field: the last token and, while it is held, the request that took it. The key's expiry is
--- the deadline. Anything else inflates this to ordinary records, and an idle name deflates again.
--- luacheck: ignore 211/key 211/text 211/IDLE 211/inflate
-
-local IDLE = '{"dlock":1,"last":"%s"}'
+-- The shortcut for a mutex that nobody has to be woken for, like a JVM's thin lock. `state` then
+-- holds just the last token and, while the lock is held, the request that took it:
+--
+--   {"dlock":1,"last":"<token>"[,"thin":<request>][,"nap":<time>,"rest":<the full state>]}
+--
+-- With `nap` there is a queue, whose head sleeps until then. Any other request inflates this.
+-- luacheck: ignore 211/key 211/text 211/inflate 211/deflate
 
 local key = KEYS[1]
 local text = redis.call('HGET', key, 'state')
 
 do
   local op, id, lease = string.match(ARGV[1], '^{"thin":"(%a+)","id":"([^"]+)","lease":(%d+)')
-  if op == 'take' then
-    local last = text and string.match(text, '^{"dlock":1,"last":"(%d+)"}$')
-    if last or not (text or redis.call('EXISTS', key) == 1) then
-      local clock = redis.call('TIME')
-      local token = clock[1] .. string.sub('00000' .. clock[2], -6)
-      if not last or tonumber(token) > tonumber(last) then
-        local held = '{"dlock":1,"last":"' .. token .. '","thin":' .. ARGV[1] .. '}'
-        redis.call('HSET', key, 'state', held)
-        redis.call('PEXPIRE', key, lease)
-        return '-1 0 \n' .. id .. ' hold ' .. token .. ' ' .. token .. ' ' .. token .. ' 0 0'
+  local last, rest = string.match(text or '', '^{"dlock":1,"last":"(%d+)"(.*)')
+  if op == 'free' then
+    if last and string.match(rest, '^,"thin":{"thin":"%a+","id":"([^"]+)"') == id then
+      local at = string.find(rest, ',"nap":', 1, true)
+      local clock = at and redis.call('TIME')
+      if not at or clock[1] * 1000 + clock[2] / 1000 < tonumber(string.match(rest, '%d+', at)) then
+        -- Either write, coming first, makes a full Redis let the HSET through.
+        redis.call(at and 'HDEL' or 'PEXPIRE', key, at and '' or lease)
+        rest = at and string.sub(rest, at) or '}'
+        redis.call('HSET', key, 'state', '{"dlock":1,"last":"' .. last .. '"' .. rest)
+        return '-1 0 \n' .. id .. ' left 0 0 0 0 0'
       end
     end
-  elseif op == 'free' and text then
-    local last, holder =
-      string.match(text, '^{"dlock":1,"last":"(%d+)","thin":{"thin":"take","id":"([^"]+)"')
-    if holder == id then
-      redis.call('PEXPIRE', key, lease) -- first, so that a full Redis lets the HSET through
-      redis.call('HSET', key, 'state', string.format(IDLE, last))
-      return '-1 0 \n' .. id .. ' left 0 0 0 0 0'
+  elseif op then
+    if not text and redis.call('EXISTS', key) == 0 then
+      last, rest = '0', '}'
+    end
+    local nap = op == 'barge' and last and string.match(rest, '^,"nap":(%d+),"rest":')
+    if rest == '}' or (nap and redis.call('HEXISTS', key, id) == 0) then
+      local clock = redis.call('TIME')
+      local token = clock[1] .. string.sub('00000' .. clock[2], -6)
+      if tonumber(token) > tonumber(last) and (not nap or token / 1000 < tonumber(nap)) then
+        rest = ',"thin":' .. ARGV[1] .. rest
+        redis.call('HSET', key, 'state', '{"dlock":1,"last":"' .. token .. '"' .. rest)
+        if not nap or redis.call('PTTL', key) < tonumber(lease) then
+          redis.call('PEXPIRE', key, lease)
+        end
+        return '-1 0 \n' .. id .. ' hold ' .. token .. ' ' .. token .. ' ' .. token .. ' 0 0'
+      end
     end
   end
 end
 
--- Fills in the state. Returns the holder's entry, if there is a holder.
-local function inflate(state)
-  state.id, state.live, state.length, state.horizon = 'state', 0, 0, 0
-  local take, token = state.thin, state.last
-  if take then
-    local entry = take.entry
-    entry.id, entry.seq, entry.role = take.id, take.seq, 'hold'
-    entry.stamp, entry.ticket, entry.token = token, token, token
-    entry.since = math.floor(token / 1000)
-    entry.deadline = entry.since + take.lease
-    state.thin, state.kind, state.live, state.newest = nil, 'lock', 1, entry.id
-    state.due, state.horizon = entry.deadline, entry.deadline
-    state.held, state.owner, state.token = entry.count, entry.owner, token
-    return entry
+-- The full state, and the holder's entry if there is a holder.
+local function inflate(thin)
+  local state = thin.rest or { dlock = 1, id = 'state', live = 0, length = 0, horizon = 0 }
+  local take, token = thin.thin, thin.last
+  state.last = token
+  if not take then
+    return state
   end
+  local entry = take.entry
+  entry.id, entry.seq, entry.role = take.id, take.seq, 'hold'
+  entry.stamp, entry.ticket, entry.token = token, token, token
+  entry.since = math.floor(token / 1000)
+  entry.deadline = entry.since + take.lease
+  state.kind, state.live, state.newest = 'lock', state.live + 1, entry.id
+  state.due = math.min(state.due or entry.deadline, entry.deadline)
+  state.horizon = math.max(state.horizon, entry.deadline)
+  state.held, state.owner, state.token = entry.count, entry.owner, token
+  return state, entry
+end
+
+-- The state as text, and thin if it can be. `idle` means that the hash holds nothing else.
+local function deflate(state, idle)
+  if idle then
+    return '{"dlock":1,"last":"' .. state.last .. '"}'
+  elseif state.nap and state.kind == 'lock' and not (state.held or state.readers) then
+    local thin = '{"dlock":1,"last":"%s","nap":%d,"rest":%s}'
+    return string.format(thin, state.last, state.nap, cjson.encode(state))
+  end
+  return cjson.encode(state)
 end

@@ -132,7 +132,7 @@ def test_a_receipt_outlasts_the_short_lease_of_a_later_holder(connect, proxy):
     lock, brief = connect(proxy.url).lock("name"), connect().lock("name", lease=BRIEF)
     with lock:
         pass
-    late_copy = proxy.hold_request(naming(b'"take"'), cut=True)
+    late_copy = proxy.hold_request(naming(b'"entry"'), cut=True)
     with lock:
         pass
     brief.acquire()

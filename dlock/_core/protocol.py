@@ -77,7 +77,7 @@ def acquire(entry: Entry, wait: bool) -> Call:
     body = (
         b'{%b"id":"%b","lease":%d,"seq":%d%b%b,"entry":{"owner":"%b","count":%d,"who":"%b",%b}}'
     ) % (
-        b'"thin":"take",' if spec.thin else b"",
+        spec.thin,
         entry.id,
         spec.lease_ms,
         entry.seq,

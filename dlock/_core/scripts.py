@@ -15,7 +15,7 @@ def _join(*parts: str) -> Script:
 
 @functools.cache
 def engine(kind: str, request: str) -> Script:
-    """A script builds all its functions anew in every call, so it gets only the request it needs."""
+    """A script builds all its functions anew in every call, so each request has its own."""
     common = "thin", "store", "queue", "mail", "owners", f"policies/{kind}", "engine"
     return _join(*common, f"requests/{request}", "main")
 

@@ -41,13 +41,15 @@ class Spec:
     # The same in every request, so worked out once
     lease_ms: int = field(init=False)
     first_try: float = field(init=False)  # how long Redis may be silent before a resend
-    thin: bool = field(init=False)
+    thin: bytes = field(init=False)  # how it may use lua/thin.lua, if it may
     terms: bytes = field(init=False)
 
     def __post_init__(self) -> None:
         self.lease_ms = ms(self.lease)
         self.first_try = min(max(self.lease / 4, 0.25), 1.0)
-        self.thin = self.kind == "lock" and self.mode == "exclusive" and not self.named
+        self.thin = b""
+        if self.kind == "lock" and self.mode == "exclusive" and not self.named:
+            self.thin = b'"thin":"take",' if self.fair else b'"thin":"barge",'
         self.terms = b'"mode":"%b"%b%b' % (
             self.mode.encode(),
             b',"fair":true' if self.fair else b"",
