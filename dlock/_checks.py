@@ -46,11 +46,17 @@ def seconds(value: object, what: str) -> float:
     return float(value)
 
 
-def lease(value: object, what: str = "lease") -> float:
+def lease(value: object, what: str = "lease", most: int = MAX_LEASE) -> float:
     span = seconds(value, what)
-    if not MIN_LEASE <= span <= MAX_LEASE:
-        raise ValueError(f"{what} must be from {MIN_LEASE} seconds to 7 days, not {span:g} seconds")
+    if not MIN_LEASE <= span <= most:
+        limits = f"from {MIN_LEASE} seconds to {most // 86400} days"
+        raise ValueError(f"{what} must be {limits}, not {span:g} seconds")
     return span
+
+
+def patience(value: object) -> float:
+    """A timeout as `Condition` and `Barrier` take it, where time that has run out is below 0."""
+    return math.inf if value is None else max(seconds(value, "timeout"), 0.0)
 
 
 def timeout(value: object, blocking: bool = True) -> float:

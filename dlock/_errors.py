@@ -1,5 +1,8 @@
 """Every error that dlock raises about a lock."""
 
+import asyncio
+import threading
+
 
 class DlockError(Exception):
     """The base of dlock's errors. `name` is the lock concerned, if there is one."""
@@ -43,3 +46,11 @@ class UnavailableError(DlockError):
 
 class ClientClosed(DlockError, RuntimeError):
     """The client was closed before or during the call."""
+
+
+class BrokenBarrierError(DlockError, threading.BrokenBarrierError, asyncio.BrokenBarrierError):
+    """The barrier was aborted or reset, or a party timed out, died or failed in its action."""
+
+
+class TooManyReleases(NotOwnerError, ValueError):
+    """Also a ValueError, which is what `BoundedSemaphore` raises."""

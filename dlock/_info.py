@@ -28,3 +28,4 @@ class Info:
     kind: str
     holders: list[Party]
     waiters: list[Party]
+    conditions: dict[str, list[Party]]

@@ -7,6 +7,7 @@ suspend. In threads they block instead, so that a coroutine runs to its end in a
 from __future__ import annotations
 
 import functools
+import inspect
 import logging
 import math
 import os
@@ -34,6 +35,11 @@ clock: Callable[[], float] = (
 def escape(text: str) -> str:
     """Users' text as one word that is safe inside JSON."""
     return quote(text, safe="", errors="surrogatepass")
+
+
+async def outcome(value: Any) -> Any:
+    """The result of a call to a function that may or may not be async."""
+    return await value if inspect.isawaitable(value) else value
 
 
 def new_id() -> bytes:

@@ -1,5 +1,20 @@
 """dlock for asyncio. Errors, `Grant`, `Info` and `Interrupt` are those of `dlock`."""
 
-from dlock._api.tasks import Client, Hold, Lock
+from dlock._api.tasks.client import Client
+from dlock._api.tasks.condition import Condition
+from dlock._api.tasks.gates import Barrier, Latch
+from dlock._api.tasks.holding import Hold
+from dlock._api.tasks.locks import Lock, MultiLock, ReadLock, RWLock, Semaphore
 
-__all__ = ["Client", "Hold", "Lock"]
+__all__ = [
+    "Barrier",
+    "Client",
+    "Condition",
+    "Hold",
+    "Latch",
+    "Lock",
+    "MultiLock",
+    "RWLock",
+    "ReadLock",
+    "Semaphore",
+]

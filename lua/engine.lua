@@ -12,6 +12,10 @@
 --   reenters(entry)       optional: may it pass the queue, and with which token if not a new one?
 --   refuses(entry)        optional: why a new entry may not even wait
 --   vacant()              optional: is there room that a dead waiter could keep from others?
+--   next(head)            optional: whom to serve next, if not the head
+--   gave_up(entry)        optional: a waiter has left, or expired
+--   begin()               optional: runs before anything else
+--   frees(holds)          for conditions: would the name be free without these holds?
 --
 -- luacheck: globals request store state now queue mail owners policy, ignore 241/engine
 
@@ -29,6 +33,9 @@ if state.kind ~= policy.kind then
   state.kind, state.due = policy.kind, state.kind and now
 end
 
+if policy.begin then
+  policy.begin()
+end
 if state.nap and state.nap <= now then
   state.nap = nil
 end
@@ -70,6 +77,24 @@ function engine.renew(entry, lease)
   end
 end
 
+-- The stamp tells this stay in Redis from an earlier one under the same id, whose grant may still
+-- be on its way to the client.
+function engine.create()
+  local entry = request.entry
+  entry.id, entry.role, entry.since, entry.seq = request.id, 'aside', now, request.seq
+  entry.stamp = store.number()
+  entry.ticket = request.ticket or entry.stamp
+  state.live = state.live + 1
+  return entry
+end
+
+-- Moves a waiter from a condition's list to the tail of the queue.
+function engine.transfer(entry)
+  queue.unlink(entry)
+  entry.list, entry.ticket = nil, store.number()
+  queue.insert(entry)
+end
+
 function engine.holds(entry)
   return entry.count - (entry.taken or 0)
 end
@@ -82,6 +107,9 @@ function engine.remove(entry)
     end
   elseif entry.role == 'wait' then
     step_out(entry)
+    if policy.gave_up then
+      policy.gave_up(entry)
+    end
   end
   if entry.role ~= 'done' then
     state.live = state.live - 1
@@ -219,6 +247,7 @@ function engine.advance()
   while state.head and store.step() do
     local head = engine.find(state.head)
     if head then
+      head = policy.next and policy.next(head) or head
       if policy.vacant and policy.vacant() and not mail.listening(head) then
         step_out(head)
       elseif not (policy.admits(head) or reenters(head)) then

@@ -79,6 +79,11 @@ function store.number()
   return state.last
 end
 
+function store.destroy()
+  redis.call('DEL', key)
+  changed = {}
+end
+
 function store.commit()
   if next(changed) == nil then
     return

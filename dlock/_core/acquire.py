@@ -13,24 +13,29 @@ from dlock._core.release import restate
 from dlock._core.session import Session
 from dlock._core.spec import Spec
 from dlock._core.wait import GRACE, Wait
-from dlock._errors import DlockError, LockLostError, UnavailableError
+from dlock._errors import DeadlockError, DlockError, LockLostError, UnavailableError
 from dlock._net.call import Call
 from dlock._net.link import is_transient
 from dlock._runtime import Caller
 
 
-async def acquire(session: Session, spec: Spec, caller: Caller, wait: Wait) -> Grant | None:
+async def acquire(
+    session: Session, spec: Spec, caller: Caller, wait: Wait, count: int = 1
+) -> Grant | None:
     """None means that the name stayed busy."""
     wait.check()
-    for old in reversed(session.ledger.known(spec, spec.owner or caller.id)):
-        if old.is_owed():
-            if grant := await _reenter(session, spec, old, wait):
+    ledger, owner = session.ledger, spec.owner or caller.id
+    if spec.kind != "semaphore":
+        for old in reversed(ledger.known(spec, owner)):
+            if not old.is_owed():
+                await _see_off(session, old, wait)
+            elif grant := await _reenter(session, spec, old, wait):
                 return grant
-        elif old.state is LEAVING:
-            old.left = True  # while Redis has it, it would take the new request for a re-entry
-            await session.call(spec, protocol.release(old), wait)
-            session.ledger.end(old)
-    entry = Entry(session.ledger, spec, caller, 1)
+        for read in () if spec.reads else ledger.known(spec, owner, "shared"):
+            if read.is_valid():
+                raise DeadlockError(protocol.UPGRADE, spec.name)
+            await _see_off(session, read, wait)
+    entry = Entry(ledger, spec, caller, count)
     try:
         session.ledger.open(entry)
         return await contend(session, entry, wait)
@@ -38,6 +43,14 @@ async def acquire(session: Session, spec: Spec, caller: Caller, wait: Wait) -> G
         entry.state = LEAVING  # first, and not in a call: a second Ctrl-C cannot come before it
         await abandon(session, entry, error)
         raise
+
+
+async def _see_off(session: Session, old: Entry, wait: Wait) -> None:
+    """While Redis has a released hold, it would take its owner's next request for a re-entry."""
+    if old.state is LEAVING:
+        old.left = True
+        await session.call(old.spec, protocol.release(old), wait)
+        session.ledger.end(old)
 
 
 async def _reenter(session: Session, spec: Spec, entry: Entry, wait: Wait) -> Grant | None:
@@ -64,11 +77,14 @@ async def _reenter(session: Session, spec: Spec, entry: Entry, wait: Wait) -> Gr
         raise
 
 
-async def contend(session: Session, entry: Entry, wait: Wait) -> Grant | None:
+async def contend(
+    session: Session, entry: Entry, wait: Wait, willing: bool = False
+) -> Grant | None:
+    """`willing` makes it join the queue at once; the caller has then subscribed already."""
     ledger, spec = session.ledger, entry.spec
     # One who joins the queue before it listens could be passed over, so it only tries at first.
-    willing = session.subscriber.is_ready(session.channel(spec)) and not wait.is_over()
-    if willing:
+    if not willing and session.subscriber.is_ready(session.channel(spec)) and not wait.is_over():
+        willing = True
         session.listen(entry)
     late_until = math.inf
     while True:
@@ -85,7 +101,7 @@ async def contend(session: Session, entry: Entry, wait: Wait) -> Grant | None:
                 raise session.unavailable(spec, "its replies take longer than the lease")
         elif report.role in (WAIT, ASIDE):
             late_until = math.inf
-            if grant := await _park(session, entry, wait):
+            if grant := await park(session, entry, wait):
                 return grant
             willing = not wait.is_over()
         elif not wait.is_over():
@@ -114,7 +130,7 @@ async def ask(session: Session, entry: Entry, call: Call, wait: Wait) -> Reply:
     return reply
 
 
-async def _park(session: Session, entry: Entry, wait: Wait) -> Grant | None:
+async def park(session: Session, entry: Entry, wait: Wait) -> Grant | None:
     """Waits for news or the timeout. Returns the grant if the lock was handed over."""
     entry.parker = wait.parker
     while not entry.heard and not wait.is_over():
@@ -126,19 +142,18 @@ async def _park(session: Session, entry: Entry, wait: Wait) -> Grant | None:
     return None
 
 
-async def subscribe(session: Session, entry: Entry, wait: Wait) -> bool:
+async def subscribe(session: Session, entry: Entry, wait: Wait, patient: bool = False) -> bool:
     """Waits until the entry can be told things. False if the timeout comes first."""
     entry.parker = wait.parker
-    subscription, give_up = (
-        session.listen(entry),
-        session.give_up_at(entry.spec, wait, session.now()),
-    )
-    while not subscription.ready and not wait.is_over():
+    subscription = session.listen(entry)
+    give_up = session.give_up_at(entry.spec, wait, session.now())
+    until = give_up if patient else min(wait.deadline, give_up)
+    while not subscription.ready and (patient or not wait.is_over()):
         session.ledger.require_open(entry.spec)
         error = subscription.error
         if (error and not is_transient(error)) or session.now() >= give_up:
             raise session.unavailable(entry.spec, error or "it confirms no subscription") from error
-        await wait.park(min(wait.deadline, give_up))
+        await wait.park(until)
     return not wait.is_over()
 
 

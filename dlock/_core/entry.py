@@ -5,7 +5,7 @@ from __future__ import annotations
 import enum
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 from dlock._core.protocol import Report
 from dlock._core.spec import Spec
@@ -37,8 +37,8 @@ def trusted(lease: float) -> float:
 class Entry:
     __slots__ = (
         "caller", "count", "deadline", "doubts", "grant", "heard", "id", "ledger", "left", "loss",
-        "opened", "owner", "parker", "renew_at", "seq", "spec", "stamp", "state", "subscription",
-        "taken", "ticket", "token", "visit_at",
+        "notices", "opened", "owner", "parker", "renew_at", "result", "seq", "spec", "stamp",
+        "state", "subscription", "taken", "ticket", "token", "visit_at",
     )  # fmt: skip
 
     def __init__(self, ledger: Ledger, spec: Spec, caller: Caller, count: int) -> None:
@@ -53,6 +53,8 @@ class Entry:
         self.stamp = b""  # names its present stay in Redis; `deadline` holds for that stay alone
         self.ticket = b""
         self.token = 0
+        self.result = 0  # what a grant says besides: notified or not, or an index at a barrier
+        self.notices: tuple[tuple[int, str, int], ...] = ()  # to send: serial, condition, count
         self.opened = ledger.now()
         self.deadline = 0.0
         self.renew_at = math.inf
@@ -85,15 +87,20 @@ class Entry:
         self.ledger.recheck(self)
 
 
+class Group(Protocol):
+    def _tell_loss(self) -> None: ...
+
+
 class Grant:
     """One stay in a lock, from the outermost acquire to the last release."""
 
-    __slots__ = ("__weakref__", "_callbacks", "_entry", "_lost")
+    __slots__ = ("__weakref__", "_callbacks", "_entry", "_groups", "_lost")
 
     def __init__(self, entry: Entry) -> None:
         self._entry = entry
         self._lost: Event | None = None
         self._callbacks: tuple[Callable[[Any], object], ...] = ()
+        self._groups: dict[tuple[str, ...], Group] | None = None  # the multilocks it is part of
 
     @property
     def name(self) -> str:
@@ -140,6 +147,8 @@ class Grant:
             self._lost.set()
         for callback in self._callbacks:
             self._entry.ledger.runtime.call_back(callback, self)
+        for group in (self._groups or {}).values():
+            group._tell_loss()
 
     def __repr__(self) -> str:
         return f"<Grant {self.name!r} token={self.token} {'valid' if self.valid else 'ended'}>"

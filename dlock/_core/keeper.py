@@ -92,6 +92,7 @@ class _Batch(NamedTuple):
     spec: Spec
     wishes: list[_Wish]
     call: Call
+    notices: list[Call]  # sent first, so that no hold ends with a notify still booked
 
 
 class Lane:
@@ -137,7 +138,7 @@ class Lane:
         if not batches:
             return True
         try:
-            calls = [batch.call for batch in batches]
+            calls = [call for batch in batches for call in (*batch.notices, batch.call)]
             await self._link.send(calls, limit or self._limit(batches), reserved=not limit)
         finally:
             with ledger.mutex:
@@ -150,11 +151,13 @@ class Lane:
         while self._due and room > 0:
             place, (spec, entries) = self._due.popitem(last=False)
             wishes: list[_Wish] = []
-            texts = []
+            texts: list[bytes] = []
+            calls: list[Call] = []
             while entries and len(wishes) < WISHES:
                 entry, _ = entries.popitem(last=False)
                 lease = entry.spec.lease if _is_renewed(entry) else 0.0
                 if entry.state is LEAVING:
+                    calls += [protocol.notify(entry, notice) for notice in entry.notices]
                     texts.append(protocol.leave(entry))
                     entry.left = True
                 elif entry.state is not OVER and entry.stamp:
@@ -164,7 +167,9 @@ class Lane:
                 wishes.append(_Wish(entry, entry.state, entry.stamp, lease))
             if entries:
                 self._due[place] = spec, entries
-            batches.append(_Batch(spec, wishes, protocol.update(spec, self._ledger.id, texts)))
+            batches.append(
+                _Batch(spec, wishes, protocol.update(spec, self._ledger.id, texts), calls)
+            )
             room -= len(wishes) or 1
         return batches
 

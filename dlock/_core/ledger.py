@@ -57,6 +57,9 @@ class Ledger:
     def new_id(self) -> bytes:
         return b"%b.%d" % (self.id, next(self._numbers))
 
+    def new_serial(self) -> int:
+        return next(self._numbers)
+
     def holds(self, spec: Spec, owner: bytes, mode: str | None = None) -> list[Entry]:
         """What the owner has yet to release, oldest first, lost or not."""
         return [entry for entry in self.known(spec, owner, mode) if entry.is_owed()]
@@ -88,6 +91,7 @@ class Ledger:
                     self.entries[entry.id] = entry
                 return report
             entry.stamp, entry.ticket = report.stamp, report.ticket
+            entry.result = entry.result or int(report.result)
             entry.deadline = reply.sent + trusted(lease)
             entry.renew_at = reply.sent + (0 if report.role == ASIDE else lease / 3)
             self.timetable.add(entry, entry.renew_at)
@@ -114,14 +118,45 @@ class Ledger:
             if entry.heard and entry.heard.role in (GONE, DONE):
                 return None
             entry.token, entry.taken = int(report.token), int(report.taken)
-            entry.grant = grant = Grant(entry)
+            entry.result = entry.result or int(report.result)
+            entry.grant = grant = entry.grant or Grant(entry)
             grant._on_lost(spec.on_lost)
-            self._stop_waiting(entry)
-            self._holds.setdefault((spec.key, spec.mode, entry.owner), {})[entry] = None
-            entry.state, spec.lapsed = HELD, None
+            self._hold(entry)
             if not spec.renew:
                 entry.renew_at = math.inf
             return grant
+
+    def _hold(self, entry: Entry) -> None:
+        spec = entry.spec
+        self._stop_waiting(entry)
+        self._holds.setdefault((spec.key, spec.mode, entry.owner), {})[entry] = None
+        entry.state, spec.lapsed = HELD, None
+
+    def suspend(self, holds: list[Entry], sleeper: Entry) -> None:
+        """The holds end here, and a condition's waiter takes over their count and their Grant."""
+        sleeper.token, sleeper.grant = holds[-1].token, holds[-1].grant
+        sleeper.count = sum(hold.holds for hold in holds)
+        if sleeper.grant:
+            sleeper.grant._entry = sleeper
+        for hold in holds:
+            self.end(hold)
+
+    def resume(self, holds: list[Entry], sleeper: Entry) -> None:
+        """Undoes `suspend`, after Redis has refused the wait."""
+        with self.mutex:
+            sleeper.count, sleeper.grant = 0, None
+            for hold in holds:
+                if hold.grant:
+                    hold.grant._entry = hold
+                self.open(hold)
+                self._hold(hold)
+
+    def forfeit(self, sleeper: Entry, reason: str) -> None:
+        """A condition's waiter cannot get the lock back, so its owner has lost it."""
+        with self.mutex:
+            if not sleeper.loss:
+                self._hold(sleeper)
+                self.lose(sleeper, reason)
 
     def _stop_waiting(self, entry: Entry) -> None:
         entry.parker = None

@@ -9,7 +9,14 @@ from typing import TYPE_CHECKING
 
 from dlock._core import scripts
 from dlock._core.spec import Spec, ms
-from dlock._errors import ConflictError, DlockError, NotOwnerError, QueueFull
+from dlock._errors import (
+    BrokenBarrierError,
+    ConflictError,
+    DeadlockError,
+    DlockError,
+    NotOwnerError,
+    QueueFull,
+)
 from dlock._net.call import Call
 
 if TYPE_CHECKING:
@@ -17,12 +24,20 @@ if TYPE_CHECKING:
 
 HOLD, WAIT, ASIDE, DONE, GONE = b"hold", b"wait", b"aside", b"done", b"gone"
 
+BROKEN = "the barrier is broken"
+UPGRADE = "a reader cannot take the write lock; release the read lock first"
+CANNOT_AWAIT = "nobody could notify: the owner also holds the read lock, or through another client"
+
 _REFUSALS: dict[str, tuple[type[DlockError], str]] = {
     "foreign": (ConflictError, "its key holds data that is not dlock's"),
     "format": (ConflictError, "it is stored in a newer format; upgrade dlock"),
     "kind": (ConflictError, "the name is in use as another kind: {}"),
     "full": (QueueFull, "its queue is full"),
     "unowned": (NotOwnerError, "it is not held by this owner"),
+    "upgrade": (DeadlockError, UPGRADE),
+    "await": (DeadlockError, CANNOT_AWAIT),
+    "broken": (BrokenBarrierError, BROKEN),
+    "parties": (ConflictError, "the parties that are waiting expect to be {}"),
 }
 
 
@@ -65,51 +80,54 @@ def read(call: Call, name: str) -> Reply | Exception:
     return error(message.format(detail), name)
 
 
+def _call(spec: Spec, op: str, body: bytes) -> Call:
+    return Call(scripts.engine(spec.kind, op), spec.key, body)
+
+
 def request(spec: Spec, op: str, id: bytes, **fields: object) -> Call:
-    body = {"id": id.decode(), "lease": spec.lease_ms, **fields}
-    return Call(scripts.engine(spec.kind, op), spec.key, json.dumps(body).encode())
+    body = {"id": id.decode(), "lease": spec.lease_ms, "limit": spec.limit, "ttl": ms(spec.ttl)}
+    return _call(spec, op, json.dumps(body | fields).encode())
 
 
 # The requests of every cycle are formatted directly: all their text is escaped already. Those that
 # lua/thin.lua may answer must start with "thin", "id" and "lease", in that order.
-def acquire(entry: Entry, wait: bool) -> Call:
+_CREATE = b'{%b"id":"%b","lease":%d,"seq":%d%b,"entry":{"owner":"%b","count":%d,"who":"%b",%b}}'
+_UPDATE = b'{%b"id":"%b","lease":%d,"wishes":[%b]}'
+_KEEP = b'{"id":"%b","count":%d,"seq":%d,"lease":%d}'
+
+
+def _create(entry: Entry, op: str, thin: bytes, more: bytes) -> Call:
     spec = entry.spec
-    body = (
-        b'{%b"id":"%b","lease":%d,"seq":%d%b%b,"entry":{"owner":"%b","count":%d,"who":"%b",%b}}'
-    ) % (
-        spec.thin,
-        entry.id,
-        spec.lease_ms,
-        entry.seq,
-        b',"room":%d' % spec.room if wait else b"",
-        b',"ticket":"%b"' % entry.ticket if entry.ticket else b"",
-        entry.owner,
-        entry.count,
-        entry.caller.who,
-        spec.terms,
-    )
-    return Call(scripts.engine(spec.kind, "acquire"), spec.key, body)
+    about = entry.owner, entry.count, entry.caller.who, spec.terms
+    return _call(spec, op, _CREATE % (thin, entry.id, spec.lease_ms, entry.seq, more, *about))
+
+
+def acquire(entry: Entry, willing: bool) -> Call:
+    more = b',"room":%d' % entry.spec.room if willing else b""
+    if entry.ticket:
+        more += b',"ticket":"%b"' % entry.ticket
+    return _create(entry, "acquire", entry.spec.thin, more)
+
+
+def await_(entry: Entry, condition: str, holds: Iterable[Entry]) -> Call:
+    ids = b",".join(b'"%b"' % hold.id for hold in holds)
+    return _create(entry, "await", b"", b',"list":"%b","from":[%b]' % (condition.encode(), ids))
+
+
+def notify(entry: Entry, notice: tuple[int, str, int]) -> Call:
+    serial, condition, count = notice
+    return request(entry.spec, "notify", entry.id, serial=serial, list=condition, count=count)
 
 
 def release(entry: Entry) -> Call:
     spec = entry.spec
     thin = b'"thin":"free",' if spec.thin and not entry.doubts else b""
-    body = b'{%b"id":"%b","lease":%d,"wishes":[%b]}'
-    return Call(
-        scripts.engine(spec.kind, "update"),
-        spec.key,
-        body % (thin, entry.id, spec.lease_ms, leave(entry)),
-    )
+    return _call(spec, "update", _UPDATE % (thin, entry.id, spec.lease_ms, leave(entry)))
 
 
 def keep(entry: Entry, lease: float) -> bytes:
     """The wish that an entry have its present count, and last for `lease` at least."""
-    return b'{"id":"%b","count":%d,"seq":%d,"lease":%d}' % (
-        entry.id,
-        entry.count,
-        entry.seq,
-        ms(lease),
-    )
+    return _KEEP % (entry.id, entry.count, entry.seq, ms(lease))
 
 
 def leave(entry: Entry) -> bytes:
@@ -118,9 +136,4 @@ def leave(entry: Entry) -> bytes:
 
 def update(spec: Spec, client: bytes, wishes: Iterable[bytes] = ()) -> Call:
     """Without wishes, this only has Redis act on expiries and serve the queue."""
-    body = b'{"id":"%b","lease":%d,"wishes":[%b]}'
-    return Call(
-        scripts.engine(spec.kind, "update"),
-        spec.key,
-        body % (client, spec.lease_ms, b",".join(wishes)),
-    )
+    return _call(spec, "update", _UPDATE % (b"", client, spec.lease_ms, b",".join(wishes)))

@@ -5,12 +5,12 @@ from __future__ import annotations
 from typing import Self
 
 from dlock._core import protocol
-from dlock._core.entry import HELD, LEAVING, Entry, trusted
-from dlock._core.protocol import DONE, GONE
+from dlock._core.entry import HELD, LEAVING, Entry, Grant, trusted
+from dlock._core.protocol import DONE, GONE, HOLD
 from dlock._core.session import Session
 from dlock._core.spec import Spec, ms
 from dlock._core.wait import GRACE, Wait
-from dlock._errors import ConflictError, DlockError, NotOwnerError
+from dlock._errors import ConflictError, DlockError, NotOwnerError, TooManyReleases
 from dlock._runtime import Caller
 
 
@@ -21,11 +21,20 @@ class Release:
     """
 
     _plan: list[tuple[Entry, int, int]] | None = None  # entry, holds to give back, its seq before
-    _elsewhere = 0
+    _elsewhere = 0  # holds that a named owner must have through other clients
     _error: DlockError | None = None
+    refusal: NotOwnerError | None = None  # set by `begin` when there is nothing to release
 
-    def __init__(self, session: Session, spec: Spec, caller: Caller) -> None:
+    def __init__(
+        self,
+        session: Session,
+        spec: Spec,
+        caller: Caller,
+        count: int = 1,
+        grant: Grant | None = None,
+    ) -> None:
         self._session, self._spec, self._caller = session, spec, caller
+        self._count, self._grant = count, grant
         self._steps: list[tuple[Entry, bool]] = []  # entry, and whether this was its last hold
 
     def begin(self) -> Self:
@@ -44,20 +53,41 @@ class Release:
                         self._error = entry.lost_error()
         return self
 
-    def _make_plan(self) -> list[tuple[Entry, int, int]]:
+    def _choices(self) -> list[Entry]:
+        """The caller's own newest first. Then, of a handle or owner that is shared, the oldest."""
+        if self._grant:
+            entry = self._grant._entry
+            ours = entry.ledger is self._session.ledger and entry.spec.key == self._spec.key
+            return [entry] if ours and entry.owner == self._spec.owner and entry.is_owed() else []
         entries = owned(self._session, self._spec, self._caller)
-        if entries:
-            return [(entries[-1], 1, entries[-1].seq)]
-        if self._spec.named:
-            self._elsewhere = 1
+        if len(entries) > 1:
+            mine = [entry for entry in reversed(entries) if entry.caller is self._caller]
+            return mine + [entry for entry in entries if entry.caller is not self._caller]
+        return entries
+
+    def _make_plan(self) -> list[tuple[Entry, int, int]]:
+        plan, rest = [], self._count
+        for entry in self._choices():
+            holds = min(rest, entry.holds)
+            plan.append((entry, holds, entry.seq))
+            if not (rest := rest - holds):
+                return plan
+        if self._spec.named and not self._grant:
+            self._elsewhere = rest
         else:
-            self._error = not_held(self._spec)
+            self.refusal = not_held(self._spec)
         return []
 
     async def send(self) -> None:
         session, spec = self._session, self._spec
+        if self.refusal:
+            raise self.refusal
         if self._elsewhere:
-            await _for_owner(session, spec, count=self._elsewhere)
+            # These go first: if there are too few of them, nothing at all is released.
+            here = self._choices()
+            await _for_owner(session, spec, here, count=self._elsewhere)
+            self._plan = [(entry, entry.holds, entry.seq) for entry in here if entry.is_owed()]
+            self.begin()
         for entry, last in self._steps:
             if last:
                 await self._leave(entry)
@@ -72,6 +102,8 @@ class Release:
         session, spec = self._session, entry.spec
         call = protocol.release(entry)
         try:
+            if entry.notices:
+                await send_notices(session, entry)
             reply = await session.call(spec, call)
         except ConflictError:
             role = GONE
@@ -99,6 +131,8 @@ def owned(session: Session, spec: Spec, caller: Caller) -> list[Entry]:
 
 
 def not_held(spec: Spec) -> NotOwnerError:
+    if spec.kind == "semaphore":
+        return TooManyReleases("that many permits are not held", spec.name)
     return NotOwnerError("it is not held by the caller", spec.name)
 
 
@@ -128,11 +162,27 @@ async def restate(session: Session, entry: Entry, lease: float, wait: Wait | Non
     await session.finish_serving(spec, reply)
 
 
+async def send_notices(session: Session, entry: Entry) -> None:
+    """Sends the notifies that are booked on a hold. Each stays booked until it is answered."""
+    ledger, spec = session.ledger, entry.spec
+    while entry.notices:
+        notice = entry.notices[0]
+        reply = await session.call(spec, protocol.notify(entry, notice))
+        with ledger.mutex:
+            if reply.reports[0].role != HOLD:
+                entry.notices = ()
+                ledger.renewed(entry, reply.reports[0], 0.0, was_held=True)
+            elif not reply.unfinished:
+                entry.notices = tuple(other for other in entry.notices if other is not notice)
+    if entry.loss:
+        raise entry.lost_error()
+
+
 async def extend(session: Session, spec: Spec, caller: Caller, span: float | None) -> None:
     entries = owned(session, spec, caller)
     if spec.named and not any(entry.is_valid() or not spec.detached for entry in entries):
         try:
-            await _for_owner(session, spec, span=ms(span or spec.lease))
+            await _for_owner(session, spec, [], span=ms(span or spec.lease))
         except NotOwnerError:
             if not entries:
                 raise
@@ -148,10 +198,11 @@ async def extend(session: Session, spec: Spec, caller: Caller, span: float | Non
             raise entry.lost_error()
 
 
-async def _for_owner(session: Session, spec: Spec, **fields: object) -> None:
-    """Acts on the holds that other clients have for the same named owner."""
-    session.ledger.require_open(spec)
-    id, owner = session.ledger.new_id(), (spec.owner or b"").decode()
-    call = protocol.request(spec, "for_owner", id, owner=owner, mode=spec.mode, **fields)
-    call.perishes = session.now() + spec.lease / 2  # its receipt is kept for a lease
-    await session.finish_serving(spec, await session.call(spec, call))
+async def _for_owner(session: Session, spec: Spec, here: list[Entry], **fields: object) -> None:
+    """Acts on a named owner's holds, other than those that are seen to `here`."""
+    fields |= {"owner": (spec.owner or b"").decode(), "mode": spec.mode}
+    fields["except"] = {entry.id.decode(): True for entry in here}
+    try:
+        await session.once(spec, "for_owner", spec.lease, **fields)
+    except NotOwnerError:
+        raise not_held(spec) from None

@@ -95,6 +95,15 @@ class Session:
             await self.link.send((call,), max(min(limit, give_up - self.now()), LAST_TRY))
         return outcome
 
+    async def once(self, spec: Spec, op: str, receipt: float, **fields: object) -> Reply:
+        """A request of no entry's. Redis knows a resend by a receipt, for `receipt` seconds."""
+        self.ledger.require_open(spec)
+        call = protocol.request(spec, op, self.ledger.new_id(), **fields)
+        call.perishes = self.now() + receipt / 2
+        reply = await self.call(spec, call)
+        await self.finish_serving(spec, reply)
+        return reply
+
     def unavailable(self, spec: Spec, cause: Exception | str) -> UnavailableError:
         if isinstance(cause, Exception):
             cause = f"{type(cause).__name__}: {cause}"

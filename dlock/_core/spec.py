@@ -36,6 +36,9 @@ class Spec:
     named: bool = False  # the user gave the owner, so other clients may act for it
     on_lost: Callable[[Any], object] | None = None
     room: int = MAX_WAITERS
+    limit: int = 0  # a semaphore's permits, a latch's count, a barrier's parties
+    ttl: float = 0.0
+    action: bool = False
     lapsed: Entry | None = None  # this handle's last lost hold, should the client forget it
 
     # The same in every request, so worked out once
@@ -52,9 +55,17 @@ class Spec:
             self.thin = b'"thin":"take",' if self.fair else b'"thin":"barge",'
         self.terms = b'"mode":"%b"%b%b' % (
             self.mode.encode(),
-            b',"fair":true' if self.fair else b"",
+            # Readers exclude no other reader, so there is nothing to gain by letting them compete.
+            b',"fair":true' if self.fair or self.reads else b"",
             b',"named":true' if self.named else b"",
         )
+        if self.kind != "lock":
+            self.terms += b',"limit":%d,"ttl":%d' % (self.limit, ms(self.ttl))
+            self.terms += b',"action":true' if self.action else b""
+
+    @property
+    def reads(self) -> bool:
+        return self.kind == "lock" and self.mode == "shared"
 
     @property
     def detached(self) -> bool:

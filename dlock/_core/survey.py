@@ -13,13 +13,15 @@ from dlock._core.spec import Spec
 from dlock._info import Info, Party
 from dlock._net.call import Call
 
+CONDITION = "condition:"  # and the escaped name: the id of its list
+
 Record = dict[str, Any]
 
 
-async def status(session: Session, spec: Spec) -> list[int]:
-    """The length of the queue, and then the policy's own figures."""
+async def status(session: Session, spec: Spec, **fields: object) -> list[int]:
+    """The length of the queue or of a condition's `list`, and then the policy's own figures."""
     session.ledger.require_open(spec)
-    reply = await session.call(spec, protocol.request(spec, "status", session.ledger.id))
+    reply = await session.call(spec, protocol.request(spec, "status", session.ledger.id, **fields))
     return [int(word) for word in reply.answer.split()]
 
 
@@ -45,11 +47,15 @@ def _describe(spec: Spec, records: dict[str, Record], now: int) -> Info:
             party = replace(first, count=first.count + party.count, expires_in=expires_in)
         holders[token] = party
     waiters = sorted((r for r in live if r["role"] == "wait"), key=lambda r: int(r["ticket"]))
+    lists: dict[str | None, list[Party]] = {}
+    for record in waiters:
+        lists.setdefault(record.get("list"), []).append(_party(record, now))
     return Info(
         name=spec.name,
         kind=records.get("state", {}).get("kind", spec.kind),
         holders=[holders[token] for token in sorted(holders)],
-        waiters=[_party(record, now) for record in waiters],
+        waiters=lists.get(None, []),
+        conditions={_text(id.removeprefix(CONDITION)): lists[id] for id in lists if id},
     )
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import contextvars
-import inspect
 import math
 import os
 import weakref
@@ -16,7 +15,7 @@ import redis
 
 from dlock._net.memory import FakeWire
 from dlock._net.resp import Reader
-from dlock._runtime import Caller, Wire, clock, log
+from dlock._runtime import Caller, Wire, clock, log, outcome
 
 _inherited: list[object] = []  # a parent's connections: closing them would disturb its event loop
 
@@ -213,8 +212,7 @@ class Tasks:
     def call_back(self, function: Callable[..., object], *args: object) -> None:
         async def call() -> None:
             try:
-                if inspect.isawaitable(result := function(*args)):
-                    await result
+                await outcome(function(*args))
             except Exception:
                 log.exception("the callback %r failed", function)
 

@@ -1,10 +1,11 @@
 """`memory://name`: a fakeredis server in this process, which runs the same Lua."""
 
 import importlib
-import inspect
 from typing import Any
 
 import redis
+
+from dlock._runtime import outcome
 
 _servers: dict[str, Any] = {}
 
@@ -21,10 +22,6 @@ def connection(name: str, *, asynchronous: bool) -> tuple[type, dict[str, Any]]:
     return kind, {"server": server, "host": f"memory://{name}", "port": 0}
 
 
-async def _result(value: Any) -> Any:
-    return await value if inspect.isawaitable(value) else value
-
-
 class FakeWire:
     """A fakeredis connection of either flavour. It has no socket, and never falls silent."""
 
@@ -32,18 +29,18 @@ class FakeWire:
         self._connection = connection
 
     async def exchange(self, data: bytes, replies: int, limit: float) -> list[Any]:
-        await _result(self._connection.send_packed_command([data], check_health=False))
+        await outcome(self._connection.send_packed_command([data], check_health=False))
         return [await self._read() for _ in range(replies)]
 
     async def _read(self) -> Any:
         try:
-            return await _result(self._connection.read_response())
+            return await outcome(self._connection.read_response())
         except redis.ResponseError as error:
             return error
 
     async def receive(self, until: float) -> Any:
         """Returns every few ms, since nothing can poke it."""
-        return await self._read() if await _result(self._connection.can_read(0.02)) else None
+        return await self._read() if await outcome(self._connection.can_read(0.02)) else None
 
     def poke(self) -> None:
         pass
@@ -52,4 +49,4 @@ class FakeWire:
         return False
 
     async def close(self) -> None:
-        await _result(self._connection.disconnect())
+        await outcome(self._connection.disconnect())

@@ -1,4 +1,5 @@
--- Releases `count` holds of a named owner, or extends them all by `span`, whoever took them.
+-- Releases `count` holds of a named owner, or extends them all by `span`, whoever took them,
+-- `except` for those that the caller sees to itself.
 -- luacheck: globals request mail owners engine, ignore 211/handle
 
 local function release(entries, rest)
@@ -19,7 +20,7 @@ local function handle()
   end
   local entries, total = {}, 0
   for _, entry in ipairs(owners.holds(request.owner, request.mode)) do
-    if not entry.lingers and engine.find(entry.id) then
+    if not (entry.lingers or request.except[entry.id]) and engine.find(entry.id) then
       entries[#entries + 1], total = entry, total + engine.holds(entry)
     end
   end

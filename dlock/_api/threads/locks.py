@@ -1,0 +1,78 @@
+"""The kinds of lock."""
+
+from __future__ import annotations
+
+from dlock import _checks
+from dlock._api.threads.condition import Condition
+from dlock._api.threads.holding import Hold, Holding
+from dlock._api.threads.scope import ThreadScope
+from dlock._api.views import Named, Permits, Several, Single, check_interrupt
+from dlock._checks import Duration
+from dlock._core import survey
+from dlock._core.entry import Grant
+from dlock._core.multilock import MultiGrant
+from dlock._core.spec import Spec
+from dlock._core.wait import Interrupt
+from dlock._drivers.threads import run
+from dlock._info import Info
+
+
+class _OneName(Single[ThreadScope], Holding[Grant]):
+    def info(self) -> Info:
+        """The name's holders and waiters, in order."""
+        return run(survey.info(self._scope.session, self._spec))
+
+
+class Lock(_OneName):
+    """A reentrant mutex across processes."""
+
+    def condition(self, name: str = "default") -> Condition:
+        """One of this lock's conditions, which every process knows by the same name."""
+        return Condition(self, name)
+
+
+class ReadLock(_OneName):
+    """The reentrant read side of an `RWLock`."""
+
+
+class RWLock(Named[ThreadScope]):
+    """Many readers, or one writer. The writer may read too, but a reader may not write."""
+
+    def __init__(self, scope: ThreadScope, read: Spec, write: Spec) -> None:
+        super().__init__(scope, write)
+        self.read, self.write = ReadLock(scope, read), Lock(scope, write)
+
+
+class Semaphore(Permits[ThreadScope], _OneName):
+    """Leased permits, which belong to this handle."""
+
+    def acquire(
+        self,
+        blocking: bool = True,
+        timeout: Duration | None = None,
+        *,
+        permits: int = 1,
+        interrupt: Interrupt | None = None,
+    ) -> bool:
+        """Takes all of the permits, or none."""
+        check_interrupt(interrupt)
+        span, count = _checks.timeout(timeout, blocking), self._check_permits(permits)
+        return self._acquire(span, interrupt, count) is not None
+
+    def release(self, permits: int = 1, *, grant: Grant | None = None) -> None:
+        """Returns permits: those of `grant`, else the caller's newest, else the handle's oldest."""
+        self._exit(None, count=self._check_release(permits, grant), grant=grant)
+
+    def hold(self, timeout: Duration | None = None, *, permits: int = 1) -> Hold[Grant]:
+        return Hold(self, _checks.timeout(timeout), self._check_permits(permits))
+
+    def available(self) -> int:
+        """How many permits are free, as Redis sees it."""
+        return run(self._available(self._scope.session))
+
+
+class MultiLock(Several[ThreadScope], Holding[MultiGrant]):
+    """Several locks, held all together or not at all."""
+
+    def info(self) -> list[Info]:
+        return [run(survey.info(self._scope.session, spec)) for spec in self._specs]
