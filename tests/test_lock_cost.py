@@ -114,7 +114,9 @@ def test_used_names_leave_no_memory_in_the_client(worker):
             return sys.getallocatedblocks()
     """)
     before = user("blocks_after(range(100))")
-    assert user("blocks_after(range(100, 600))") - before < 400
+    user("blocks_after(range(100, 600))")
+    # The timer keeps the last few entries until it next wakes.
+    eventually(lambda: user("blocks_after([])") - before < 400)
 
 
 def background(stage):
