@@ -99,6 +99,7 @@ class Blocking:
 
     def _call(self, fn, *args, **kwargs):
         args = [arg.raw if isinstance(arg, Blocking) else arg for arg in args]
+        kwargs = {k: v.raw if isinstance(v, Blocking) else v for k, v in kwargs.items()}
         value = self._loop.call(lambda: fn(*args, **kwargs))
         if inspect.ismethod(value):
             return functools.partial(self._call, value)

@@ -1,0 +1,43 @@
+"""For `async def` tests."""
+
+import asyncio
+import inspect
+import itertools
+
+from .waiting import PATIENCE
+
+CROWD = 300  # More waiters than one script call will work through.
+
+
+async def until(probe, expected=True):
+    """`eventually`, for a probe that may have to be awaited."""
+    __tracebackhide__ = True
+    deadline = asyncio.get_running_loop().time() + PATIENCE
+    for n in itertools.count():
+        value = probe()
+        if (value := await value if inspect.isawaitable(value) else value) == expected:
+            return
+        assert asyncio.get_running_loop().time() < deadline, f"still {value!r}, not {expected!r}"
+        await asyncio.sleep(min(n / 1000, 0.05))
+
+
+async def every_turn(attempt):
+    """Run `attempt(name, nth, lag)` for each suspension, until it reports that none was left."""
+    for nth in itertools.count():
+        if not any([await attempt(f"{nth}-{lag}", nth, lag) for lag in (0, 1, 2, 3, 5, 8)]):
+            assert nth >= 1
+            return
+
+
+async def survive(victim):
+    """Await a `Saboteur`, and say whether it was cancelled."""
+    try:
+        await victim
+    except asyncio.CancelledError:
+        if not victim.cancelled:
+            raise
+        while asyncio.current_task().uncancel():
+            pass
+        return True
+    assert not victim.cancelled, "the cancellation was swallowed"
+    return False
