@@ -55,7 +55,7 @@ def lease(value: object, what: str = "lease", most: int = MAX_LEASE) -> float:
 
 
 def patience(value: object) -> float:
-    """A timeout as `Condition` and `Barrier` take it, where time that has run out is below 0."""
+    """A timeout as `Condition`, `Event` and `Barrier` take it: below 0, the time has run out."""
     return math.inf if value is None else max(seconds(value, "timeout"), 0.0)
 
 

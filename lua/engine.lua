@@ -14,7 +14,7 @@
 --   vacant()              optional: is there room that a dead waiter could keep from others?
 --   next(head)            optional: whom to serve next, if not the head
 --   gave_up(entry)        optional: a waiter has left, or expired
---   begin()               optional: runs before anything else
+--   begin(), finish()     optional: run before and after everything else
 --   frees(holds)          for conditions: would the name be free without these holds?
 --
 -- luacheck: globals request store state now queue mail owners policy, ignore 241/engine
@@ -42,28 +42,24 @@ end
 
 local engine = {}
 
--- Tells the head that something may expire sooner than it was told.
-local function warn_head()
-  local head = queue.head()
-  if head then
-    head.warned = true
-    store.put(head)
-    mail.tell(head)
+-- Until `stale`, a waiter may have been told a later time to look than is right.
+local function warn(waiter)
+  if waiter and (state.stale or 0) > now then
+    mail.tell(waiter)
   end
 end
 
 local function step_out(entry)
+  local first = state.head == entry.id
   queue.unlink(entry)
-  if entry.warned then
-    entry.warned = nil
-    warn_head()
-  end
+  warn(first and state.stale and queue.head())
 end
 
 -- `due` is no later than any deadline. Waiters call then, so each expiry is acted on in time.
 function engine.set_deadline(entry, deadline)
   if state.due and deadline < state.due and not state.cursor then
-    warn_head()
+    state.stale = math.max(state.stale or 0, state.due)
+    warn(queue.head())
   end
   entry.deadline = deadline
   state.due = math.min(state.due or deadline, deadline)
@@ -93,6 +89,7 @@ function engine.transfer(entry)
   queue.unlink(entry)
   entry.list, entry.ticket = nil, store.number()
   queue.insert(entry)
+  warn(entry)
 end
 
 function engine.holds(entry)

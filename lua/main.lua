@@ -1,7 +1,7 @@
 -- One call: remove what has expired, do what was asked, serve the queue, and only then write.
 -- `handle` comes from a file under requests/, and returns its answer, or nil and a refusal. Any
 -- request may arrive twice, or after later ones.
--- luacheck: globals request store state now mail engine handle
+-- luacheck: globals request store state now mail policy engine handle
 
 engine.sweep()
 local answer, refusal = handle()
@@ -9,6 +9,9 @@ if refusal then
   return '!' .. refusal
 end
 engine.advance()
+if policy.finish then
+  policy.finish()
+end
 store.commit()
 
 -- The reply's first line: ms until a waiter must look again (-1: never), whether the queue still

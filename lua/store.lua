@@ -47,8 +47,9 @@ function store.put(record)
   records[record.id], changed[record.id] = record, true
 end
 
+-- A record that came and went within this call, such as a failed try, is no change.
 function store.delete(record)
-  records[record.id], changed[record.id] = false, true
+  records[record.id], changed[record.id] = false, record ~= request.entry or nil
 end
 
 -- One page of the records, and the cursor of the next page, if there is one.
@@ -77,11 +78,6 @@ end
 function store.number()
   state.last = string.format('%d', math.max(tonumber(state.last) + 1, micros))
   return state.last
-end
-
-function store.destroy()
-  redis.call('DEL', key)
-  changed = {}
 end
 
 function store.commit()

@@ -58,6 +58,9 @@ local function inflate(thin)
   entry.since = math.floor(token / 1000)
   entry.deadline = entry.since + take.lease
   state.kind, state.live, state.newest = 'lock', state.live + 1, entry.id
+  if state.due and entry.deadline < state.due then
+    state.stale = math.max(state.stale or 0, state.due)
+  end
   state.due = math.min(state.due or entry.deadline, entry.deadline)
   state.horizon = math.max(state.horizon, entry.deadline)
   state.held, state.owner, state.token = entry.count, entry.owner, token

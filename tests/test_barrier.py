@@ -337,3 +337,11 @@ async def test_a_cancelled_party_breaks_it(aclient):
         await party
     await asyncio.wait([quitter])
     assert (quitter.cancelled(), await barrier.broken) == (True, True)
+
+
+def test_it_breaks_though_the_party_that_dies_is_the_only_one_there(client, worker):
+    barrier, party = client.barrier("name", 2), worker()
+    party.start("connect(lease=L).barrier('name', 2).wait()", L=STEADY)
+    eventually(lambda: barrier.n_waiting, 1)
+    party.kill()
+    eventually(lambda: barrier.broken)

@@ -1,6 +1,7 @@
 """Limits too far off to reach honestly. These tests alone look inside the library."""
 
 import json
+import re
 
 import pytest
 
@@ -37,3 +38,15 @@ def test_a_newer_format_is_left_alone(lock, server, namespace):
     with pytest.raises(dlock.ConflictError, match="newer format"):
         lock.acquire()
     assert server.redis.dump(key) == before
+
+
+def test_the_thin_form_is_stored_as_it_always_was(client, server, namespace):
+    def stored():
+        return server.redis.hgetall(f"{namespace}:{{name}}")
+
+    with client.lock("name", fair=True, lease=5) as grant:
+        held = stored()
+    start = b'{"dlock":1,"last":"%d"' % grant.token
+    take = rb',"thin":\{"thin":"take","id":"\w+\.\d+","lease":5000,"seq":1,"entry":\{.*\}\}\}'
+    assert re.fullmatch(re.escape(start) + take, held[b"state"])
+    assert stored() == {b"state": start + b"}"}

@@ -35,8 +35,11 @@ class Scope(ABC):
         return session
 
     @abstractmethod
-    def view(self) -> tuple[Session, Caller] | None:
-        """The session and the calling thread or task, if there are such."""
+    def view(self, anyone: bool = False) -> tuple[Session, Caller] | None:
+        """The session and the calling thread or task, if there are such.
+
+        With `anyone` it does not matter who calls, so a callback on the event loop will do.
+        """
 
     @abstractmethod
     def at_exit(self) -> None: ...

@@ -124,7 +124,7 @@ class Single(Named[ScopeT], Holdable[ScopeT, Grant]):
 
     def _valid_holds(self) -> list[Entry]:
         """The caller's own come last."""
-        if not (view := self._scope.view()):
+        if not (view := self._scope.view(anyone=bool(self._spec.owner))):
             return []
         session, caller = view
         entries = session.ledger.holds(self._spec, self._spec.owner or caller.id)
@@ -271,7 +271,7 @@ class Countdown(Named[ScopeT]):
         timeout: Duration | None,
         interrupt: Interrupt | None,
     ) -> Steps[bool]:
-        wait = new_wait(session, self._spec, _checks.timeout(timeout), interrupt)
+        wait = new_wait(session, self._spec, _checks.patience(timeout), interrupt)
         return gates.wait_for_latch(session, self._spec, caller, wait)
 
     async def _count(self, session: Session) -> int:

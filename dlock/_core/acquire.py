@@ -9,7 +9,7 @@ from dlock._checks import MAX_COUNT
 from dlock._core import protocol
 from dlock._core.entry import LEAVING, Entry, Grant
 from dlock._core.protocol import ASIDE, HOLD, WAIT, Reply
-from dlock._core.release import restate
+from dlock._core.release import restate, send_notices
 from dlock._core.session import Session
 from dlock._core.spec import Spec
 from dlock._core.wait import GRACE, Wait
@@ -49,6 +49,8 @@ async def _see_off(session: Session, old: Entry, wait: Wait) -> None:
     """While Redis has a released hold, it would take its owner's next request for a re-entry."""
     if old.state is LEAVING:
         old.left = True
+        with contextlib.suppress(LockLostError):
+            await send_notices(session, old)
         await session.call(old.spec, protocol.release(old), wait)
         session.ledger.end(old)
 

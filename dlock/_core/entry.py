@@ -28,6 +28,8 @@ class State(enum.Enum):
 
 WAITING, HELD, LEAVING, OVER = State
 
+Notice = tuple[int, str, int]  # a notify: its serial, the condition, and how many to wake
+
 
 def trusted(lease: float) -> float:
     """The part of a lease that a client counts on, allowing for drift and for Redis's rounding."""
@@ -54,7 +56,7 @@ class Entry:
         self.ticket = b""
         self.token = 0
         self.result = 0  # what a grant says besides: notified or not, or an index at a barrier
-        self.notices: tuple[tuple[int, str, int], ...] = ()  # to send: serial, condition, count
+        self.notices: tuple[Notice, ...] = ()  # booked, and not yet answered
         self.opened = ledger.now()
         self.deadline = 0.0
         self.renew_at = math.inf

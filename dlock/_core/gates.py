@@ -42,8 +42,9 @@ async def wait_for_latch(session: Session, spec: Spec, caller: Caller, wait: Wai
 
 async def change_latch(session: Session, spec: Spec, delete: bool = False) -> int:
     """Counts down, unless it is to delete. Returns the count that is left."""
-    reply = await session.once(spec, "latch", spec.ttl, delete=delete)
-    return int(reply.answer or spec.limit)
+    # A count-down that counted twice would open the latch early, so its receipt is kept for longer.
+    receipt = spec.lease if delete else max(spec.lease, min(spec.ttl, 60.0))
+    return int((await session.once(spec, "latch", receipt, delete=delete)).answer)
 
 
 async def arrive(

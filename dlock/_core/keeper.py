@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from dlock._core import protocol
-from dlock._core.entry import HELD, LEAVING, OVER, WAITING, Entry, State, trusted
+from dlock._core.entry import HELD, LEAVING, OVER, WAITING, Entry, Notice, State, trusted
 from dlock._core.ledger import Ledger, Line
 from dlock._core.protocol import Reply, Report
 from dlock._core.spec import Spec
@@ -92,7 +92,7 @@ class _Batch(NamedTuple):
     spec: Spec
     wishes: list[_Wish]
     call: Call
-    notices: list[Call]  # sent first, so that no hold ends with a notify still booked
+    notice: Notice | None = None  # if the call is a notify that has to precede a release
 
 
 class Lane:
@@ -138,7 +138,7 @@ class Lane:
         if not batches:
             return True
         try:
-            calls = [call for batch in batches for call in (*batch.notices, batch.call)]
+            calls = [batch.call for batch in batches]
             await self._link.send(calls, limit or self._limit(batches), reserved=not limit)
         finally:
             with ledger.mutex:
@@ -152,12 +152,14 @@ class Lane:
             place, (spec, entries) = self._due.popitem(last=False)
             wishes: list[_Wish] = []
             texts: list[bytes] = []
-            calls: list[Call] = []
             while entries and len(wishes) < WISHES:
                 entry, _ = entries.popitem(last=False)
                 lease = entry.spec.lease if _is_renewed(entry) else 0.0
+                if entry.state is LEAVING and entry.notices:
+                    wish, notice = _Wish(entry, LEAVING, entry.stamp, 0.0), entry.notices[0]
+                    batches.append(_Batch(spec, [wish], protocol.notify(entry, notice), notice))
+                    continue
                 if entry.state is LEAVING:
-                    calls += [protocol.notify(entry, notice) for notice in entry.notices]
                     texts.append(protocol.leave(entry))
                     entry.left = True
                 elif entry.state is not OVER and entry.stamp:
@@ -167,9 +169,7 @@ class Lane:
                 wishes.append(_Wish(entry, entry.state, entry.stamp, lease))
             if entries:
                 self._due[place] = spec, entries
-            batches.append(
-                _Batch(spec, wishes, protocol.update(spec, self._ledger.id, texts), calls)
-            )
+            batches.append(_Batch(spec, wishes, protocol.update(spec, self._ledger.id, texts)))
             room -= len(wishes) or 1
         return batches
 
@@ -183,7 +183,10 @@ class Lane:
     def _settle(self, batch: _Batch) -> bool:
         ledger, spec = self._ledger, batch.spec
         reply = protocol.read(batch.call, spec.name)
-        if isinstance(reply, Reply):
+        if isinstance(reply, Reply) and batch.notice:
+            ledger.notified(batch.wishes[0].entry, batch.notice, reply)
+            self.add(spec, batch.wishes[0].entry)
+        elif isinstance(reply, Reply):
             for wish, report in zip(batch.wishes, reply.reports, strict=True):
                 self._apply(wish, report, reply.sent)
                 if wish.entry.state is WAITING:

@@ -16,7 +16,7 @@ import threading
 from collections import deque
 
 from dlock._core import protocol
-from dlock._core.entry import HELD, LEAVING, OVER, WAITING, Entry, Grant, trusted
+from dlock._core.entry import HELD, LEAVING, OVER, WAITING, Entry, Grant, Notice, trusted
 from dlock._core.protocol import ASIDE, DONE, GONE, HOLD, WAIT, Reply, Report
 from dlock._core.spec import Spec
 from dlock._core.timetable import Timetable
@@ -221,6 +221,14 @@ class Ledger:
                 self.lose(entry, MISSING)
             if entry.state is HELD:
                 self._told(entry, report)
+
+    def notified(self, entry: Entry, notice: Notice, reply: Reply) -> None:
+        with self.mutex:
+            if reply.reports[0].role != HOLD:
+                entry.notices = ()
+                self.renewed(entry, reply.reports[0], 0.0, was_held=True)
+            elif not reply.unfinished:
+                entry.notices = tuple(other for other in entry.notices if other is not notice)
 
     def check(self, entry: Entry) -> bool:
         """Whether the entry is held. If its deadline has passed, it is lost from now on."""

@@ -20,7 +20,7 @@ from dlock._errors import (
 from dlock._net.call import Call
 
 if TYPE_CHECKING:
-    from dlock._core.entry import Entry
+    from dlock._core.entry import Entry, Notice
 
 HOLD, WAIT, ASIDE, DONE, GONE = b"hold", b"wait", b"aside", b"done", b"gone"
 
@@ -110,11 +110,11 @@ def acquire(entry: Entry, willing: bool) -> Call:
 
 
 def await_(entry: Entry, condition: str, holds: Iterable[Entry]) -> Call:
-    ids = b",".join(b'"%b"' % hold.id for hold in holds)
-    return _create(entry, "await", b"", b',"list":"%b","from":[%b]' % (condition.encode(), ids))
+    more = b',"list":"%b","from":[%b]' % (condition.encode(), b",".join(map(leave, holds)))
+    return _create(entry, "await", b"", more)
 
 
-def notify(entry: Entry, notice: tuple[int, str, int]) -> Call:
+def notify(entry: Entry, notice: Notice) -> Call:
     serial, condition, count = notice
     return request(entry.spec, "notify", entry.id, serial=serial, list=condition, count=count)
 

@@ -6,7 +6,7 @@ from typing import Self
 
 from dlock._core import protocol
 from dlock._core.entry import HELD, LEAVING, Entry, Grant, trusted
-from dlock._core.protocol import DONE, GONE, HOLD
+from dlock._core.protocol import DONE, GONE
 from dlock._core.session import Session
 from dlock._core.spec import Spec, ms
 from dlock._core.wait import GRACE, Wait
@@ -168,12 +168,7 @@ async def send_notices(session: Session, entry: Entry) -> None:
     while entry.notices:
         notice = entry.notices[0]
         reply = await session.call(spec, protocol.notify(entry, notice))
-        with ledger.mutex:
-            if reply.reports[0].role != HOLD:
-                entry.notices = ()
-                ledger.renewed(entry, reply.reports[0], 0.0, was_held=True)
-            elif not reply.unfinished:
-                entry.notices = tuple(other for other in entry.notices if other is not notice)
+        ledger.notified(entry, notice, reply)
     if entry.loss:
         raise entry.lost_error()
 

@@ -12,7 +12,7 @@ from dlock._core.entry import HELD, WAITING, Entry
 from dlock._core.keeper import Keeper, Lane
 from dlock._core.ledger import CLOSED, Ledger
 from dlock._core.protocol import Reply
-from dlock._core.spec import Spec
+from dlock._core.spec import Spec, ms
 from dlock._core.wait import GRACE, Wait
 from dlock._errors import DlockError, UnavailableError
 from dlock._net.call import Call
@@ -98,7 +98,7 @@ class Session:
     async def once(self, spec: Spec, op: str, receipt: float, **fields: object) -> Reply:
         """A request of no entry's. Redis knows a resend by a receipt, for `receipt` seconds."""
         self.ledger.require_open(spec)
-        call = protocol.request(spec, op, self.ledger.new_id(), **fields)
+        call = protocol.request(spec, op, self.ledger.new_id(), receipt=ms(receipt), **fields)
         call.perishes = self.now() + receipt / 2
         reply = await self.call(spec, call)
         await self.finish_serving(spec, reply)

@@ -91,6 +91,13 @@ function policy.gave_up(entry)
   end
 end
 
+-- The key has to outlive the parties' leases, or their deaths would leave no trace.
+function policy.finish()
+  if not state.broken then
+    state.keep = state.length > 0 and state.horizon + math.floor(request.lease * 0.9) or nil
+  end
+end
+
 function policy.status()
   return state.broken and 1 or 0
 end

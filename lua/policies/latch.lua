@@ -3,10 +3,19 @@
 
 local policy = { kind = 'latch' }
 
+local fresh
+
 function policy.begin()
   local terms = request.entry or request
-  if terms.limit and not state.count then
-    state.count, state.keep = terms.limit, now + terms.ttl
+  if terms.limit and not (state.count and (state.keep > now or state.live > 0)) then
+    state.count, state.keep, fresh = terms.limit, now + terms.ttl, terms.limit
+  end
+end
+
+-- A mere look does not start a latch.
+function policy.finish()
+  if fresh and state.count == fresh and state.live == 0 then
+    state.count, state.keep = nil, nil
   end
 end
 
@@ -18,5 +27,5 @@ function policy.change()
 end
 
 function policy.status()
-  return state.count
+  return state.count or fresh
 end

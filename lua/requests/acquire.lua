@@ -5,11 +5,11 @@
 local function handle()
   local entry = engine.find(request.id)
   if not entry then
+    engine.advance()
     local refusal = policy.refuses and policy.refuses(request.entry)
     if refusal then
       return nil, refusal
     end
-    engine.advance()
     entry, store.grows = engine.create(), true
   end
   if request.seq >= (entry.seq or 0) then

@@ -5,8 +5,8 @@ local function handle()
   local entry = engine.find(request.id)
   if not entry then
     local holds, total = {}, 0
-    for i, id in ipairs(request.from) do
-      holds[i] = engine.find(id)
+    for i, wish in ipairs(request.from) do
+      holds[i] = engine.find(wish.id)
       if not (holds[i] and holds[i].role == 'hold') then
         return mail.reply({ id = request.id, role = 'gone' })
       end
@@ -15,8 +15,11 @@ local function handle()
     if not policy.frees(total) then
       return nil, 'await'
     end
-    for _, hold in ipairs(holds) do
+    for i, hold in ipairs(holds) do
       engine.remove(hold)
+      if request.from[i].bury then
+        engine.keep_receipt({ id = hold.id }, request.lease)
+      end
     end
     entry = engine.create()
     entry.list = request.list

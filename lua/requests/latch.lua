@@ -6,17 +6,13 @@ local function handle()
   if receipt then
     store.put(receipt) -- a resend writes too, or replicas would have nothing to confirm
     return receipt.result
-  elseif request.delete and state.live == 0 then
-    return store.destroy()
-  elseif request.delete then
-    state.count, state.keep = request.limit, now + request.ttl
-  elseif state.count > 0 then
-    state.count, state.keep = state.count - 1, now + request.ttl
-  else
-    store.put(state)
-    return 0
   end
-  store.grows = true
-  engine.keep_receipt({ id = request.id, result = state.count }, request.ttl)
-  return state.count
+  local left = request.delete and request.limit or math.max(state.count - 1, 0)
+  if request.delete and state.live == 0 then
+    state.count, state.keep, state.receipts = nil, nil, nil -- the key now goes like any idle one
+  elseif request.delete or state.count > 0 then
+    state.count, state.keep, store.grows = left, now + request.ttl, true
+  end
+  engine.keep_receipt({ id = request.id, result = left }, request.receipt)
+  return left
 end

@@ -12,17 +12,16 @@ end
 local function work(notice)
   local resumed = notice.at and store.get(notice.at)
   local id = resumed and resumed.list == request.list and resumed.id or first()
-  while notice.left > 0 and (id or not notice.anyone) and store.step() do
-    if not id then
+  while notice.left > 0 and id and store.step() do
+    local following = store.get(id).next
+    local waiter = engine.find(id)
+    if waiter and (notice.anyone or mail.listening(waiter)) then
+      engine.transfer(waiter)
+      waiter.result, notice.left = 1, notice.left - 1
+    end
+    id = following
+    if not id and not notice.anyone then
       id, notice.anyone = first(), true
-    else
-      local following = store.get(id).next
-      local waiter = engine.find(id)
-      if waiter and (notice.anyone or mail.listening(waiter)) then
-        engine.transfer(waiter)
-        waiter.result, notice.left = 1, notice.left - 1
-      end
-      id = following
     end
   end
   notice.at = id

@@ -48,7 +48,7 @@ class Holding(Holdable[TaskScope, GrantT]):
                 raise release.refusal
             return Eventual(session, release.send())
 
-        return self._scope.as_caller(steps)
+        return self._scope.as_caller(steps, anyone=bool(self._spec.owner))
 
     def release(self) -> Steps[None]:
         """Gives back one hold, at once. Await it to know that Redis has heard."""

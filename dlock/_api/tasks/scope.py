@@ -45,17 +45,21 @@ class TaskScope(Scope):
     def session(self) -> Session:
         return self._on_this_loop()[1]
 
-    def view(self) -> tuple[Session, Caller] | None:
+    def view(self, anyone: bool = False) -> tuple[Session, Caller] | None:
         try:
             task = asyncio.current_task()
         except RuntimeError:
             return None
         runtime, session = self._on_this_loop()
-        return (session, runtime.caller(task)) if task else None
+        if task:
+            return session, runtime.caller(task)
+        return (session, Caller("callback", lambda: False)) if anyone else None
 
-    def as_caller(self, steps: Callable[[Session, Caller], Steps[T]]) -> Steps[T]:
+    def as_caller(
+        self, steps: Callable[[Session, Caller], Steps[T]], anyone: bool = False
+    ) -> Steps[T]:
         """Fixes the owner now. Outside a task it is the task that will run the coroutine."""
-        if view := self.view():
+        if view := self.view(anyone):
             return steps(*view)
 
         async def later() -> T:

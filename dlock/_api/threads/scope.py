@@ -16,7 +16,7 @@ class ThreadScope(Scope):
         self.session = self.new_session(self.runtime)
         return self
 
-    def view(self) -> tuple[Session, Caller]:
+    def view(self, anyone: bool = False) -> tuple[Session, Caller]:
         return self.session, self.runtime.caller()
 
     def at_exit(self) -> None:
