@@ -3,6 +3,7 @@
 from dlock import asyncio as asyncio
 from dlock._api.threads.client import Client
 from dlock._api.threads.condition import Condition
+from dlock._api.threads.election import Election
 from dlock._api.threads.gates import Barrier, Latch
 from dlock._api.threads.holding import Hold
 from dlock._api.threads.locks import Lock, MultiLock, ReadLock, RWLock, Semaphore
@@ -22,7 +23,8 @@ from dlock._errors import (
     QueueFull,
     UnavailableError,
 )
-from dlock._info import Info, Party
+from dlock._info import Info, Leader, Party, ServerInfo
+from dlock._telemetry import instrument, uninstrument
 
 __all__ = [
     "AcquireTimeout",
@@ -34,12 +36,14 @@ __all__ = [
     "ConflictError",
     "DeadlockError",
     "DlockError",
+    "Election",
     "Grant",
     "Hold",
     "Info",
     "Interrupt",
     "Interrupted",
     "Latch",
+    "Leader",
     "Lock",
     "LockLostError",
     "MultiGrant",
@@ -50,5 +54,8 @@ __all__ = [
     "RWLock",
     "ReadLock",
     "Semaphore",
+    "ServerInfo",
     "UnavailableError",
+    "instrument",
+    "uninstrument",
 ]

@@ -54,6 +54,13 @@ def lease(value: object, what: str = "lease", most: int = MAX_LEASE) -> float:
     return span
 
 
+def delay(value: object) -> float:
+    span = seconds(value, "seconds")
+    if not 0 <= span <= MAX_LEASE:
+        raise ValueError(f"seconds must be from 0 to 7 days, not {span:g}")
+    return span
+
+
 def patience(value: object) -> float:
     """A timeout as `Condition`, `Event` and `Barrier` take it: below 0, the time has run out."""
     return math.inf if value is None else max(seconds(value, "timeout"), 0.0)

@@ -1,4 +1,4 @@
-"""Redis's view of a name."""
+"""Redis's view of a name, and of itself."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from dataclasses import dataclass
 class Party:
     """A holder or a waiter."""
 
+    id: str
     owner: str
     mode: str
     count: int
@@ -29,3 +30,27 @@ class Info:
     holders: list[Party]
     waiters: list[Party]
     conditions: dict[str, list[Party]]
+    state: dict[str, int | str | bool]
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Leader:
+    value: str
+    token: int
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class ServerInfo:
+    """One primary, as this client's credentials can see it. None means that it would not say."""
+
+    address: str
+    topology: str
+    product: str
+    version: str | None
+    latency: float
+    eviction_policy: str | None
+    max_memory: int | None
+    append_only: bool | None
+    replicas: int | None
+    script_error: str | None
+    channel_error: str | None

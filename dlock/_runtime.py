@@ -16,7 +16,7 @@ import time
 from collections.abc import Awaitable, Callable, Coroutine, Mapping
 from contextlib import AbstractContextManager
 from typing import Any, Protocol
-from urllib.parse import quote
+from urllib.parse import quote, unquote
 
 log = logging.getLogger("dlock")
 
@@ -35,6 +35,10 @@ clock: Callable[[], float] = (
 def escape(text: str) -> str:
     """Users' text as one word that is safe inside JSON."""
     return quote(text, safe="", errors="surrogatepass")
+
+
+def unescape(word: str) -> str:
+    return unquote(word, errors="surrogatepass")
 
 
 async def outcome(value: Any) -> Any:

@@ -115,6 +115,19 @@ function engine.remove(entry)
   store.delete(entry)
 end
 
+-- The hold stays until the deadline, but as nobody's: its former owner waits like anyone else.
+function engine.linger(entry, deadline)
+  if not entry.lingers then
+    if entry.named then
+      owners.remove(entry)
+    end
+    local alone = state.held == engine.holds(entry)
+    entry.lingers, entry.named, entry.owner = true, nil, alone and '~' .. entry.owner or entry.owner
+    policy.change(entry, 0)
+    engine.set_deadline(entry, deadline)
+  end
+end
+
 function engine.keep_receipt(receipt, lease)
   receipt.role = 'done'
   engine.set_deadline(receipt, now + lease)
@@ -143,7 +156,7 @@ local function inherit_deadline(entry)
   end
 end
 
--- The entry, unless it is missing or its time is up, in which case it is removed.
+-- The entry, unless it is missing, broken or expired, in which case it is removed.
 function engine.find(id)
   local entry = store.get(id)
   if not (entry and entry.deadline) then
@@ -152,7 +165,10 @@ function engine.find(id)
   if entry.deadline <= now and entry.named and entry.role == 'hold' then
     inherit_deadline(entry)
   end
-  if entry.deadline > now then
+  local held = state.revoked and entry.role == 'hold'
+  if held and tonumber(entry.token) <= tonumber(state.revoked) then
+    mail.tell(entry)
+  elseif entry.deadline > now then
     return entry
   end
   engine.remove(entry)
@@ -177,7 +193,7 @@ function engine.sweep()
       state.due = math.min(state.due or entry.deadline, entry.deadline)
     end
   end
-  state.cursor = cursor
+  state.cursor, state.revoked = cursor, cursor and state.revoked
   store.put(state)
 end
 

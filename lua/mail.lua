@@ -5,7 +5,7 @@ local bus = ARGV[2] -- "cluster", or else the number of the database
 local sharded = bus == 'cluster'
 
 local mail = {}
-local replied, told, heard = {}, {}, {}
+local replied, told, heard, news = {}, {}, {}, nil
 
 local function client_of(id)
   return string.match(id, '^[^.]*')
@@ -48,6 +48,11 @@ function mail.tell(entry)
   told[#told + 1] = entry
 end
 
+-- For everyone who watches the name. Channels span databases, so its name has the bus in it.
+function mail.broadcast(message)
+  news = message
+end
+
 -- Sends the messages, each entry as it stands at the end of the call, and returns the reply.
 function mail.send(heading)
   local lines, done = { heading }, {}
@@ -60,6 +65,9 @@ function mail.send(heading)
       done[entry] = true
       publish(channel_of(client_of(entry.id)), report(entry))
     end
+  end
+  if news then
+    publish(key .. ':' .. bus, news)
   end
   return table.concat(lines, '\n')
 end

@@ -1,4 +1,4 @@
-"""How a client makes handles: the same for threads and asyncio, but for the classes."""
+"""What a client is in threads and in asyncio alike: above all, how it makes handles."""
 
 from __future__ import annotations
 
@@ -7,10 +7,13 @@ from typing import Generic, TypeVar
 
 from dlock import _checks
 from dlock._api.scope import OnLost
-from dlock._api.views import ScopeT
+from dlock._api.views import ScopeT, Steps
 from dlock._checks import Duration
+from dlock._core import admin
 from dlock._core.multilock import MultiGrant
-from dlock._runtime import new_id
+from dlock._core.spec import Spec
+from dlock._info import Info, Party, ServerInfo
+from dlock._runtime import escape, new_id
 
 LockT = TypeVar("LockT")
 RWLockT = TypeVar("RWLockT")
@@ -18,11 +21,12 @@ SemaphoreT = TypeVar("SemaphoreT")
 MultiLockT = TypeVar("MultiLockT")
 LatchT = TypeVar("LatchT")
 BarrierT = TypeVar("BarrierT")
+ElectionT = TypeVar("ElectionT")
 
 MAX_TTL = 365 * 86400
 
 
-class Factory(Generic[ScopeT, LockT, RWLockT, SemaphoreT, MultiLockT, LatchT, BarrierT]):
+class Factory(Generic[ScopeT, LockT, RWLockT, SemaphoreT, MultiLockT, LatchT, BarrierT, ElectionT]):
     _scope: ScopeT
     _Lock: Callable[..., LockT]
     _RWLock: Callable[..., RWLockT]
@@ -30,6 +34,7 @@ class Factory(Generic[ScopeT, LockT, RWLockT, SemaphoreT, MultiLockT, LatchT, Ba
     _MultiLock: Callable[..., MultiLockT]
     _Latch: Callable[..., LatchT]
     _Barrier: Callable[..., BarrierT]
+    _Election: Callable[..., ElectionT]
 
     def lock(
         self,
@@ -119,3 +124,27 @@ class Factory(Generic[ScopeT, LockT, RWLockT, SemaphoreT, MultiLockT, LatchT, Ba
         _checks.callback(action, "action")
         spec = self._scope.spec(name, "barrier", mode="shared", limit=limit, action=bool(action))
         return self._Barrier(self._scope, spec, action, _checks.patience(timeout))
+
+    def election(self, name: str, value: str = "", *, lease: Duration | None = None) -> ElectionT:
+        """A leader section. `value` is what others see of this candidate while it leads."""
+        shown = escape(_checks.text(value, "value", least=0))
+        return self._Election(
+            self._scope, self._scope.spec(name, "election", lease=lease, value=shown)
+        )
+
+    def _spec(self, name: str) -> Spec:
+        return self._scope.spec(name, "lock")
+
+    def _info(self, name: str) -> Steps[Info | None]:
+        return admin.info(self._scope.session, self._spec(name))
+
+    def _infos(self, pattern: str) -> Steps[list[Info]]:
+        glob = _checks.text(pattern, "pattern")
+        return admin.infos(self._scope.session, self._scope.namespace, glob, self._spec)
+
+    def _break_lock(self, name: str, up_to: int | None) -> Steps[list[Party]]:
+        token = None if up_to is None else _checks.integer(up_to, "up_to", most=2**63 - 1)
+        return admin.break_lock(self._scope.session, self._spec(name), token)
+
+    def _servers(self) -> Steps[list[ServerInfo]]:
+        return admin.servers(self._scope.session, self._spec)

@@ -34,6 +34,10 @@ class Scope(ABC):
         runtime.scope = self  # a running background job thus keeps it, for exit and fork
         return session
 
+    @property
+    @abstractmethod
+    def session(self) -> Session: ...
+
     @abstractmethod
     def view(self, anyone: bool = False) -> tuple[Session, Caller] | None:
         """The session and the calling thread or task, if there are such.

@@ -26,7 +26,8 @@ ScopeT = TypeVar("ScopeT", bound=Scope)
 Steps = Coroutine[Any, Any, T]
 
 
-def check_interrupt(interrupt: object) -> None:
+def check_wait(interrupt: object, on_queued: object = None) -> None:
+    _checks.callback(on_queued, "on_queued")
     if interrupt is not None and not isinstance(interrupt, Interrupt):
         raise TypeError(f"interrupt must be a dlock.Interrupt, not {type(interrupt).__name__}")
 
@@ -36,7 +37,7 @@ def check_span(seconds: Duration | None) -> float | None:
 
 
 def new_wait(session: Session, spec: Spec, timeout: float, interrupt: Interrupt | None) -> Wait:
-    check_interrupt(interrupt)
+    check_wait(interrupt)
     return Wait(session.runtime, spec.name, timeout, interrupt)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+from collections.abc import Awaitable
 
 from dlock._checks import MAX_COUNT
 from dlock._core import protocol
@@ -17,6 +18,7 @@ from dlock._errors import DeadlockError, DlockError, LockLostError, UnavailableE
 from dlock._net.call import Call
 from dlock._net.link import is_transient
 from dlock._runtime import Caller
+from dlock._telemetry import Switch
 
 
 async def acquire(
@@ -79,10 +81,17 @@ async def _reenter(session: Session, spec: Spec, entry: Entry, wait: Wait) -> Gr
         raise
 
 
-async def contend(
+def contend(
     session: Session, entry: Entry, wait: Wait, willing: bool = False
-) -> Grant | None:
+) -> Awaitable[Grant | None]:
     """`willing` makes it join the queue at once; the caller has then subscribed already."""
+    steps, spec = _contend(session, entry, wait, willing), entry.spec
+    return (
+        Switch.recorder.wait(spec.name, spec.kind, spec.mode, steps) if Switch.recorder else steps
+    )
+
+
+async def _contend(session: Session, entry: Entry, wait: Wait, willing: bool) -> Grant | None:
     ledger, spec = session.ledger, entry.spec
     # One who joins the queue before it listens could be passed over, so it only tries at first.
     if not willing and session.subscriber.is_ready(session.channel(spec)) and not wait.is_over():
@@ -103,6 +112,7 @@ async def contend(
                 raise session.unavailable(spec, "its replies take longer than the lease")
         elif report.role in (WAIT, ASIDE):
             late_until = math.inf
+            await wait.queued(int(reply.answer))
             if grant := await park(session, entry, wait):
                 return grant
             willing = not wait.is_over()

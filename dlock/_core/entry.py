@@ -38,9 +38,10 @@ def trusted(lease: float) -> float:
 
 class Entry:
     __slots__ = (
-        "caller", "count", "deadline", "doubts", "grant", "heard", "id", "ledger", "left", "loss",
+        "caller", "count", "deadline", "doubts", "grant", "heard", "id", "ledger", "left",
+        "linger", "loss",
         "notices", "opened", "owner", "parker", "renew_at", "result", "seq", "spec", "stamp",
-        "state", "subscription", "taken", "ticket", "token", "visit_at",
+        "state", "subscription", "taken", "ticket", "token", "trace", "visit_at",
     )  # fmt: skip
 
     def __init__(self, ledger: Ledger, spec: Spec, caller: Caller, count: int) -> None:
@@ -66,6 +67,8 @@ class Entry:
         self.subscription: Subscription | None = None
         self.grant: Grant | None = None
         self.loss: str | None = None
+        self.linger = 0.0  # when Redis is to free it, if not as soon as it is released
+        self.trace: tuple[Callable[[float, str | None], None], float] | None = None
         self.left = False  # someone besides its releaser has asked Redis to remove it
 
     @property

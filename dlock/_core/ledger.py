@@ -22,6 +22,7 @@ from dlock._core.spec import Spec
 from dlock._core.timetable import Timetable
 from dlock._errors import ClientClosed
 from dlock._runtime import Runtime, log, new_id
+from dlock._telemetry import Switch
 
 SETTLED = 0.1  # age at which a hold starts to listen for news; shorter ones never need to
 REMEMBERED = 1024  # lost holds that are kept for their owners to release
@@ -122,6 +123,9 @@ class Ledger:
             entry.grant = grant = entry.grant or Grant(entry)
             grant._on_lost(spec.on_lost)
             self._hold(entry)
+            if Switch.recorder and spec.kind not in ("latch", "barrier"):
+                record = Switch.recorder.hold(spec.name, spec.kind, spec.mode, entry.token)
+                entry.trace = record, self.now()
             if not spec.renew:
                 entry.renew_at = math.inf
             return grant
@@ -195,7 +199,7 @@ class Ledger:
         """Messages may have been lost, so ask Redis."""
         if entry.state is WAITING and not entry.stamp:
             self.wake(entry)
-        else:
+        elif not self.closed:
             self.renew_by(entry, self.now())
 
     def renew_by(self, entry: Entry, when: float) -> None:
@@ -307,6 +311,10 @@ class Ledger:
             if not entry.loss or entry.count <= entry.taken:
                 self.forget(entry)
             self._stop_waiting(entry)
+            if entry.trace:
+                (record, start), entry.trace = entry.trace, None
+                loss = None if entry.loss == CLOSED else entry.loss
+                self.runtime.call_back(record, self.now() - start, loss)
             if entry.subscription:
                 entry.subscription.unfollow(entry, self.now())
                 entry.subscription = None

@@ -121,7 +121,7 @@ def notify(entry: Entry, notice: Notice) -> Call:
 
 def release(entry: Entry) -> Call:
     spec = entry.spec
-    thin = b'"thin":"free",' if spec.thin and not entry.doubts else b""
+    thin = b'"thin":"free",' if spec.thin and not (entry.doubts or entry.linger) else b""
     return _call(spec, "update", _UPDATE % (thin, entry.id, spec.lease_ms, leave(entry)))
 
 
@@ -131,7 +131,10 @@ def keep(entry: Entry, lease: float) -> bytes:
 
 
 def leave(entry: Entry) -> bytes:
-    return b'{"id":"%b","count":0%b}' % (entry.id, b',"bury":true' if entry.doubts else b"")
+    more = b',"bury":true' if entry.doubts else b""
+    if entry.linger:
+        more += b',"linger":%d' % max(ms(entry.linger - entry.ledger.now()), 0)
+    return b'{"id":"%b","count":0%b}' % (entry.id, more)
 
 
 def update(spec: Spec, client: bytes, wishes: Iterable[bytes] = ()) -> Call:

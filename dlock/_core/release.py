@@ -58,7 +58,11 @@ class Release:
         if self._grant:
             entry = self._grant._entry
             ours = entry.ledger is self._session.ledger and entry.spec.key == self._spec.key
-            return [entry] if ours and entry.owner == self._spec.owner and entry.is_owed() else []
+            return (
+                [entry]
+                if ours and entry.owner == (self._spec.owner or self._caller.id) and entry.is_owed()
+                else []
+            )
         entries = owned(self._session, self._spec, self._caller)
         if len(entries) > 1:
             mine = [entry for entry in reversed(entries) if entry.caller is self._caller]
@@ -160,6 +164,23 @@ async def restate(session: Session, entry: Entry, lease: float, wait: Wait | Non
     with ledger.mutex:
         ledger.renewed(entry, reply.reports[0], reply.sent + trusted(lease), was_held=True)
     await session.finish_serving(spec, reply)
+
+
+def release_after(session: Session, spec: Spec, caller: Caller, seconds: float) -> Release:
+    """A release that Redis carries out later, whatever becomes of this process."""
+    with session.ledger.mutex:
+        entries = owned(session, spec, caller)
+        if not entries:
+            raise not_held(spec)
+        mine = [entry for entry in entries if entry.caller is caller]
+        entry = (mine or entries)[-1]
+        if spec.kind != "semaphore" and entry.holds > 1:
+            raise RuntimeError(
+                f"{spec.name!r} is held {entry.holds} times; only the last can be put off"
+            )
+        if entry.is_valid():
+            entry.linger = session.now() + seconds
+        return Release(session, spec, caller, entry.holds, entry.grant).begin()
 
 
 async def send_notices(session: Session, entry: Entry) -> None:

@@ -16,10 +16,22 @@ def _join(*parts: str) -> Script:
 @functools.cache
 def engine(kind: str, request: str) -> Script:
     """A script builds all its functions anew in every call, so each request has its own."""
-    common = "thin", "store", "queue", "mail", "owners", f"policies/{kind}", "engine"
-    return _join(*common, f"requests/{request}", "main")
+    common = (
+        "thin",
+        "store",
+        "queue",
+        "mail",
+        "owners",
+    )
+    policy = ("policies/lock", "policies/election") if kind == "election" else (f"policies/{kind}",)
+    return _join(*common, *policy, "engine", f"requests/{request}", "main")
 
 
 @functools.cache
 def inspect() -> Script:
     return _join("thin", "store", "inspect")
+
+
+@functools.cache
+def probe() -> Script:
+    return _join("probe")

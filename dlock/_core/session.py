@@ -14,10 +14,10 @@ from dlock._core.ledger import CLOSED, Ledger
 from dlock._core.protocol import Reply
 from dlock._core.spec import Spec, ms
 from dlock._core.wait import GRACE, Wait
-from dlock._errors import DlockError, UnavailableError
+from dlock._errors import ClientClosed, DlockError, UnavailableError
 from dlock._net.call import Call
 from dlock._net.link import Link, is_transient
-from dlock._net.settings import Endpoint
+from dlock._net.settings import Address, Endpoint, describe
 from dlock._net.subscriber import Subscriber, Subscription
 from dlock._runtime import IDLE, Runtime, log
 
@@ -51,6 +51,11 @@ class Session:
                 if entry.state is HELD and entry.opened < entry.subscription.ready_since < math.inf:
                     entry.recheck()  # it was held for a while with nobody listening
             return entry.subscription
+
+    async def primaries(self) -> list[Address]:
+        if self.ledger.closed:
+            raise ClientClosed(CLOSED)
+        return self.link.topology.primaries()
 
     def give_up_at(self, spec: Spec, wait: Wait | None, start: float) -> float:
         """When a request stops being retried."""
@@ -107,7 +112,7 @@ class Session:
     def unavailable(self, spec: Spec, cause: Exception | str) -> UnavailableError:
         if isinstance(cause, Exception):
             cause = f"{type(cause).__name__}: {cause}"
-        where = self.link.describe(spec.key)
+        where = describe(self.link.topology.locate(spec.key))
         return UnavailableError(f"Redis at {where} is unavailable: {cause}", spec.name)
 
     async def finish_serving(self, spec: Spec, reply: Reply) -> None:
@@ -132,7 +137,7 @@ class Session:
                     if running or entry.spec.detached:
                         continue
                     if exiting:
-                        entry.grant = None  # it is too late to start a thread for `on_lost`
+                        entry.grant = entry.trace = None  # too late to start a thread for them
                     ledger.lose(entry, CLOSED)
                 ledger.leave(entry)
                 lane = self._keeper.lane(entry.spec)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from dlock._checks import MAX_WAITERS
+from dlock import _checks
 
 if TYPE_CHECKING:
     from dlock._core.entry import Entry
@@ -17,6 +17,15 @@ def key_of(namespace: str, name: str) -> bytes:
     # A leading "}" would leave the hash tag empty, and part the key from its channels.
     guard = "\\" if name[0] in "}\\" else ""
     return f"{namespace}:{{{guard}{name}}}".encode("utf-8", "surrogatepass")
+
+
+def name_of(namespace: str, key: bytes) -> str | None:
+    """None for a key that `key_of` cannot have made."""
+    try:
+        name = key.decode("utf-8", "surrogatepass")[len(namespace) + 2 : -1].removeprefix("\\")
+        return name if key_of(namespace, _checks.text(name, "name")) == key else None
+    except ValueError:
+        return None
 
 
 def ms(seconds: float) -> int:
@@ -35,10 +44,11 @@ class Spec:
     owner: bytes | None = None  # None: the calling thread or task
     named: bool = False  # the user gave the owner, so other clients may act for it
     on_lost: Callable[[Any], object] | None = None
-    room: int = MAX_WAITERS
+    room: int = _checks.MAX_WAITERS
     limit: int = 0  # a semaphore's permits, a latch's count, a barrier's parties
     ttl: float = 0.0
     action: bool = False
+    value: str = ""  # a candidate's, escaped
     lapsed: Entry | None = None  # this handle's last lost hold, should the client forget it
 
     # The same in every request, so worked out once
@@ -59,7 +69,9 @@ class Spec:
             b',"fair":true' if self.fair or self.reads else b"",
             b',"named":true' if self.named else b"",
         )
-        if self.kind != "lock":
+        if self.kind == "election":
+            self.terms += b',"value":"%b"' % self.value.encode()
+        elif self.kind != "lock":
             self.terms += b',"limit":%d,"ttl":%d' % (self.limit, ms(self.ttl))
             self.terms += b',"action":true' if self.action else b""
 

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 from dlock._errors import Interrupted
-from dlock._runtime import Parker, Runtime
+from dlock._runtime import Parker, Runtime, log, outcome
 
 GRACE = 1.0  # seconds that Redis is given to answer, however short the timeout
+
+OnQueued = Callable[[int], object]
 
 
 class Interrupt:
@@ -30,7 +33,7 @@ class Interrupt:
 
 
 class Wait:
-    __slots__ = ("_interrupt", "_name", "_parker", "_runtime", "deadline")
+    __slots__ = ("_interrupt", "_name", "_on_queued", "_parker", "_runtime", "deadline")
 
     def __init__(
         self,
@@ -38,7 +41,9 @@ class Wait:
         name: str,
         timeout: float = math.inf,
         interrupt: Interrupt | None = None,
+        on_queued: OnQueued | None = None,
     ) -> None:
+        self._on_queued = on_queued
         self._runtime, self._name, self._interrupt = runtime, name, interrupt
         self._parker: Parker | None = None
         self.deadline = runtime.now() + timeout
@@ -51,6 +56,12 @@ class Wait:
 
     def is_over(self) -> bool:
         return self._runtime.now() >= self.deadline
+
+    async def queued(self, place: int) -> None:
+        log.debug("waiting for %r, with %d in its queue", self._name, place)
+        callback, self._on_queued = self._on_queued, None
+        if callback:
+            await outcome(callback(place))
 
     def check(self) -> None:
         if self._interrupt and self._interrupt._set:

@@ -16,12 +16,22 @@ from dlock._runtime import Mutex, Runtime
 
 CONNECTIONS = 8  # per node. Renewal has a pool of its own, so that it never waits for callers.
 
+_DENIALS = (
+    redis.AuthenticationError,
+    redis.exceptions.AuthorizationError,
+    redis.exceptions.NoPermissionError,
+)
 _PASSING = ("BUSY", "LOADING", "READONLY", "NOREPLICAS", "UNBLOCKED")
+
+
+def is_denial(error: BaseException | None) -> bool:
+    """Whether the credentials are at fault."""
+    return isinstance(error, _DENIALS)
 
 
 def is_transient(error: Exception) -> bool:
     """Whether the same request may well succeed in a moment."""
-    if isinstance(error, redis.AuthenticationError | redis.exceptions.AuthorizationError):
+    if is_denial(error):
         return False
     if isinstance(error, redis.ConnectionError | redis.TimeoutError | redis.ReadOnlyError):
         return True
@@ -33,8 +43,8 @@ class Link:
         self._runtime, self._mutex, self._endpoint = runtime, mutex, endpoint
         self.topology = Topology(endpoint.address)
         self.reached = False  # whether Redis has ever answered
-        self._bus = b"%d" % int(endpoint.options.get("db") or 0)
-        self._packed_bus = pack(self._bus)[4:]
+        self.bus = b"%d" % int(endpoint.options.get("db") or 0)
+        self._packed_bus = pack(self.bus)[4:]
         self._pools: dict[tuple[Address, bool], Pool] = {}
 
     def pool(self, address: Address, reserved: bool = False) -> Pool:
@@ -43,10 +53,6 @@ class Link:
             pool = Pool(self._runtime, self._mutex, self._endpoint, address, CONNECTIONS)
             pool = self._pools.setdefault((address, reserved), pool)
         return pool
-
-    def describe(self, key: bytes) -> str:
-        host, port = self.topology.locate(key)
-        return f"{host}:{port}" if port else host
 
     async def send(self, calls: Sequence[Call], limit: float, reserved: bool = False) -> None:
         """Sends calls for one node together, and gives each its outcome: a reply or an error."""
@@ -70,7 +76,7 @@ class Link:
     async def _again(self, pool: Pool, call: Call, reply: Any, limit: float) -> bytes | Exception:
         """Follows up an error that says the script has not run, and what to do about it."""
         if isinstance(reply, redis.exceptions.NoScriptError):
-            data = pack("EVAL", call.script.source, 1, call.key, call.body, self._bus)
+            data = pack("EVAL", call.script.source, 1, call.key, call.body, self.bus)
             (reply,) = await pool.exchange(data, 1, limit, (call,))
             call.doubts -= 1
         return reply if isinstance(reply, bytes | Exception) else redis.InvalidResponse(reply)

@@ -65,3 +65,9 @@ def _parse(data: bytes, at: int) -> tuple[Any, int]:
     if kind == b"-":
         return BaseParser.parse_error(line.decode(errors="replace")), at  # type: ignore[no-untyped-call]
     raise ValueError
+
+
+def parse_info(reply: object) -> dict[str, str]:
+    """The fields of INFO's reply; none if it was refused."""
+    lines = reply.decode(errors="replace").splitlines() if isinstance(reply, bytes) else []
+    return dict(line.split(":", 1) for line in lines if ":" in line)

@@ -58,6 +58,11 @@ class Endpoint:
         return self.options.get("host", "localhost"), int(self.options.get("port", 6379))
 
 
+def describe(address: Address) -> str:
+    host, port = address
+    return f"{host}:{port}" if port else host
+
+
 def resolve(server: object, flavour: ModuleType) -> Endpoint:
     """`flavour` is the package whose connections are wanted: `redis` or `redis.asyncio`."""
     if server is None:

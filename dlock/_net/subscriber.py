@@ -76,6 +76,8 @@ class Subscriber:
         self.closed = True
         for listener in self._listeners.values():
             listener.retire()
+        for subscription in self.subscriptions.values():
+            subscription.recheck()
 
 
 class _Listener:

@@ -8,6 +8,7 @@ from dlock._net.settings import Address
 class Topology:
     """One standalone server. Other deployments override what differs."""
 
+    name = "standalone"
     sharded = False  # whether a channel lives in a hash slot, as a key does
 
     def __init__(self, address: Address) -> None:

@@ -1,5 +1,5 @@
 -- Enters, or joins the queue if fewer than `room` wait.
--- Without `room`, an entry that cannot enter is withdrawn.
+-- Without `room`, an entry that cannot enter is withdrawn. Answers with the length of the queue.
 -- luacheck: globals request store state mail policy engine, ignore 211/handle
 
 local function handle()
@@ -26,4 +26,5 @@ local function handle()
     end
   end
   mail.reply(entry)
+  return state.length
 end

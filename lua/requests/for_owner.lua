@@ -20,7 +20,7 @@ local function handle()
   end
   local entries, total = {}, 0
   for _, entry in ipairs(owners.holds(request.owner, request.mode)) do
-    if not (entry.lingers or request.except[entry.id]) and engine.find(entry.id) then
+    if not request.except[entry.id] and engine.find(entry.id) then
       entries[#entries + 1], total = entry, total + engine.holds(entry)
     end
   end

@@ -3,6 +3,9 @@
 
 local function handle()
   engine.advance()
+  if policy.finish then
+    policy.finish()
+  end
   local list = request.list and (store.get(request.list) or { length = 0 }) or state
   return list.length .. ' ' .. policy.status()
 end

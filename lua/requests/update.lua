@@ -9,8 +9,7 @@ local function leave(entry, wish)
   elseif entry then
     left.role, left.stamp = 'left', entry.stamp
     if wish.linger and entry.role == 'hold' then
-      entry.lingers = true
-      engine.set_deadline(entry, now + wish.linger)
+      engine.linger(entry, now + wish.linger)
       return left
     end
     engine.remove(entry)

@@ -10,11 +10,11 @@ from typing import Generic, ParamSpec, TypeVar
 
 from dlock import _checks
 from dlock._api.tasks.scope import Eventual, TaskScope
-from dlock._api.views import GrantT, Holdable, Steps, check_interrupt, check_span
+from dlock._api.views import GrantT, Holdable, Steps, check_span, check_wait
 from dlock._checks import Duration
 from dlock._core.entry import Grant
 from dlock._core.session import Session
-from dlock._core.wait import Interrupt, Wait
+from dlock._core.wait import Interrupt, OnQueued, Wait
 from dlock._errors import DlockError
 from dlock._runtime import Caller, log
 
@@ -23,9 +23,18 @@ T = TypeVar("T")
 
 
 class Holding(Holdable[TaskScope, GrantT]):
-    def _acquire(self, timeout: float, interrupt: Interrupt | None, count: int) -> Steps[bool]:
+    def _acquire(
+        self,
+        timeout: float,
+        count: int,
+        interrupt: Interrupt | None = None,
+        on_queued: OnQueued | None = None,
+    ) -> Steps[bool]:
+        if interrupt is not None or on_queued is not None:
+            check_wait(interrupt, on_queued)
+
         async def steps(session: Session, caller: Caller) -> bool:
-            wait = Wait(session.runtime, self._spec.name, timeout, interrupt)
+            wait = Wait(session.runtime, self._spec.name, timeout, interrupt, on_queued)
             return await self._take(session, caller, wait, count) is not None
 
         return self._scope.as_caller(steps)
@@ -36,10 +45,10 @@ class Holding(Holdable[TaskScope, GrantT]):
         timeout: Duration | None = None,
         *,
         interrupt: Interrupt | None = None,
+        on_queued: OnQueued | None = None,
     ) -> Steps[bool]:
         """Takes one hold. False only ever means that the lock was busy."""
-        check_interrupt(interrupt)
-        return self._acquire(_checks.timeout(timeout, blocking), interrupt, 1)
+        return self._acquire(_checks.timeout(timeout, blocking), 1, interrupt, on_queued)
 
     def _release(self, count: int, grant: Grant | None = None) -> Steps[None]:
         def steps(session: Session, caller: Caller) -> Steps[None]:

@@ -6,13 +6,14 @@ from dlock import _checks
 from dlock._api.tasks.condition import Condition
 from dlock._api.tasks.holding import Hold, Holding
 from dlock._api.tasks.scope import TaskScope
-from dlock._api.views import Named, Permits, Several, Single, Steps, check_interrupt
+from dlock._api.views import Named, Permits, Several, Single, Steps
 from dlock._checks import Duration
 from dlock._core import survey
 from dlock._core.entry import Grant
 from dlock._core.multilock import MultiGrant
+from dlock._core.release import release_after
 from dlock._core.spec import Spec
-from dlock._core.wait import Interrupt
+from dlock._core.wait import Interrupt, OnQueued
 from dlock._info import Info
 
 
@@ -20,6 +21,17 @@ class _OneName(Single[TaskScope], Holding[Grant]):
     async def info(self) -> Info:
         """The name's holders and waiters, in order."""
         return await survey.info(self._scope.session, self._spec)
+
+    async def position(self) -> int | None:
+        """The place in the queue, from 1, of this handle's first waiter; None if it has none."""
+        return await survey.position(self._scope.session, self._spec)
+
+    def release_after(self, seconds: Duration) -> Steps[None]:
+        """Gives up the last hold now, and has Redis keep everyone out for `seconds` more."""
+        span = _checks.delay(seconds)
+        return self._scope.as_caller(
+            lambda s, caller: release_after(s, self._spec, caller, span).send()
+        )
 
 
 class Lock(_OneName):
@@ -52,11 +64,11 @@ class Semaphore(Permits[TaskScope], _OneName):
         *,
         permits: int = 1,
         interrupt: Interrupt | None = None,
+        on_queued: OnQueued | None = None,
     ) -> Steps[bool]:
         """Takes all of the permits, or none."""
-        check_interrupt(interrupt)
         span, count = _checks.timeout(timeout, blocking), self._check_permits(permits)
-        return self._acquire(span, interrupt, count)
+        return self._acquire(span, count, interrupt, on_queued)
 
     def release(self, permits: int = 1, *, grant: Grant | None = None) -> Steps[None]:
         """Returns permits: those of `grant`, else the caller's newest, else the handle's oldest."""

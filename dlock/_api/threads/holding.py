@@ -10,10 +10,10 @@ from typing import Generic, ParamSpec, TypeVar
 
 from dlock import _checks
 from dlock._api.threads.scope import ThreadScope
-from dlock._api.views import GrantT, Holdable, check_interrupt, check_span
+from dlock._api.views import GrantT, Holdable, check_span, check_wait
 from dlock._checks import Duration
 from dlock._core.entry import Grant
-from dlock._core.wait import Interrupt, Wait
+from dlock._core.wait import Interrupt, OnQueued, Wait
 from dlock._drivers.threads import run
 from dlock._errors import DlockError
 from dlock._runtime import log
@@ -23,9 +23,17 @@ T = TypeVar("T")
 
 
 class Holding(Holdable[ThreadScope, GrantT]):
-    def _acquire(self, timeout: float, interrupt: Interrupt | None, count: int) -> GrantT | None:
+    def _acquire(
+        self,
+        timeout: float,
+        count: int,
+        interrupt: Interrupt | None = None,
+        on_queued: OnQueued | None = None,
+    ) -> GrantT | None:
+        if interrupt is not None or on_queued is not None:
+            check_wait(interrupt, on_queued)
         session, caller = self._scope.view()
-        wait = Wait(session.runtime, self._spec.name, timeout, interrupt)
+        wait = Wait(session.runtime, self._spec.name, timeout, interrupt, on_queued)
         return run(self._take(session, caller, wait, count))
 
     def acquire(
@@ -34,10 +42,12 @@ class Holding(Holdable[ThreadScope, GrantT]):
         timeout: Duration | None = None,
         *,
         interrupt: Interrupt | None = None,
+        on_queued: OnQueued | None = None,
     ) -> bool:
         """Takes one hold. False only ever means that the lock was busy."""
-        check_interrupt(interrupt)
-        return self._acquire(_checks.timeout(timeout, blocking), interrupt, 1) is not None
+        return (
+            self._acquire(_checks.timeout(timeout, blocking), 1, interrupt, on_queued) is not None
+        )
 
     def release(self) -> None:
         """Gives back one hold. The last one frees the lock."""
@@ -51,7 +61,7 @@ class Holding(Holdable[ThreadScope, GrantT]):
         return self._enter(math.inf, 1)
 
     def _enter(self, timeout: float, count: int) -> GrantT:
-        grant = self._acquire(timeout, None, count)
+        grant = self._acquire(timeout, count)
         if grant is None:
             raise self._timed_out(timeout)
         return grant
@@ -99,10 +109,14 @@ class Hold(Generic[GrantT]):
     def __exit__(self, raised: object, *_: object) -> None:
         self._lock._exit(raised, count=self._count)
 
-    def __call__(self, function: Callable[P, T]) -> Callable[P, T]:
+    @staticmethod
+    def _check_guardable(function: object) -> None:
         lazy = inspect.iscoroutinefunction, inspect.isgeneratorfunction, inspect.isasyncgenfunction
         if any(test(function) for test in lazy):
             raise TypeError(f"{function!r} would run after the lock had been released")
+
+    def __call__(self, function: Callable[P, T]) -> Callable[P, T]:
+        self._check_guardable(function)
 
         @functools.wraps(function)
         def guarded(*args: P.args, **kwargs: P.kwargs) -> T:

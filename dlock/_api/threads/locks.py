@@ -6,13 +6,14 @@ from dlock import _checks
 from dlock._api.threads.condition import Condition
 from dlock._api.threads.holding import Hold, Holding
 from dlock._api.threads.scope import ThreadScope
-from dlock._api.views import Named, Permits, Several, Single, check_interrupt
+from dlock._api.views import Named, Permits, Several, Single
 from dlock._checks import Duration
 from dlock._core import survey
 from dlock._core.entry import Grant
 from dlock._core.multilock import MultiGrant
+from dlock._core.release import release_after
 from dlock._core.spec import Spec
-from dlock._core.wait import Interrupt
+from dlock._core.wait import Interrupt, OnQueued
 from dlock._drivers.threads import run
 from dlock._info import Info
 
@@ -21,6 +22,15 @@ class _OneName(Single[ThreadScope], Holding[Grant]):
     def info(self) -> Info:
         """The name's holders and waiters, in order."""
         return run(survey.info(self._scope.session, self._spec))
+
+    def position(self) -> int | None:
+        """The place in the queue, from 1, of this handle's first waiter; None if it has none."""
+        return run(survey.position(self._scope.session, self._spec))
+
+    def release_after(self, seconds: Duration) -> None:
+        """Gives up the last hold now, and has Redis keep everyone out for `seconds` more."""
+        session, caller = self._scope.view()
+        run(release_after(session, self._spec, caller, _checks.delay(seconds)).send())
 
 
 class Lock(_OneName):
@@ -53,11 +63,11 @@ class Semaphore(Permits[ThreadScope], _OneName):
         *,
         permits: int = 1,
         interrupt: Interrupt | None = None,
+        on_queued: OnQueued | None = None,
     ) -> bool:
         """Takes all of the permits, or none."""
-        check_interrupt(interrupt)
         span, count = _checks.timeout(timeout, blocking), self._check_permits(permits)
-        return self._acquire(span, interrupt, count) is not None
+        return self._acquire(span, count, interrupt, on_queued) is not None
 
     def release(self, permits: int = 1, *, grant: Grant | None = None) -> None:
         """Returns permits: those of `grant`, else the caller's newest, else the handle's oldest."""

@@ -13,11 +13,15 @@ from dlock._runtime import Caller
 class ThreadScope(Scope):
     def start(self) -> Self:
         self.runtime = Threads()
-        self.session = self.new_session(self.runtime)
+        self._session = self.new_session(self.runtime)
         return self
 
+    @property
+    def session(self) -> Session:
+        return self._session
+
     def view(self, anyone: bool = False) -> tuple[Session, Caller]:
-        return self.session, self.runtime.caller()
+        return self._session, self.runtime.caller()
 
     def at_exit(self) -> None:
         run(self.session.close(exiting=True))
