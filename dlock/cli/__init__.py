@@ -12,6 +12,7 @@ __all__ = ["main"]
 # Each is the `command` of the module with its name, imported only when it runs: start-up is paid
 # on every call from a shell script. The summaries are here so that --help imports none of them.
 _COMMANDS = {
+    "run": "Run a command while holding a lock.",
     "demo": "Watch real processes share a real lock.",
 }
 
