@@ -28,7 +28,7 @@ local inflated
 if not state.id then
   state, inflated = inflate(state)
 end
-local records, changed = { state = state }, {}
+local records, changed, absent = { state = state }, {}, {}
 if inflated then
   records[inflated.id] = inflated
 end
@@ -38,7 +38,7 @@ function store.get(id)
   if record == nil then
     record = text and redis.call('HGET', key, id)
     record = record and cjson.decode(record)
-    records[id] = record
+    records[id], absent[id] = record or false, not record
   end
   return record or nil
 end
@@ -49,7 +49,7 @@ end
 
 -- A record that came and went within this call, such as a failed try, is no change.
 function store.delete(record)
-  records[record.id], changed[record.id] = false, record ~= request.entry or nil
+  records[record.id], changed[record.id] = false, not absent[record.id] or nil
 end
 
 -- One page of the records, and the cursor of the next page, if there is one.
