@@ -13,6 +13,13 @@ __all__ = ["main"]
 # on every call from a shell script. The summaries are here so that --help imports none of them.
 _COMMANDS = {
     "run": "Run a command while holding a lock.",
+    "ls": "List the names in use.",
+    "show": "Show who holds a name, and who waits for it.",
+    "top": "Watch the busiest names, live.",
+    "break": "Take a lock from its holders.",
+    "deadlocks": "Find owners that wait for each other.",
+    "doctor": "Check that a server is fit for locks.",
+    "serve": "Run a throwaway server for development.",
     "demo": "Watch real processes share a real lock.",
 }
 

@@ -1,0 +1,75 @@
+"""The shapes of --json. Scripts rely on them, so they are spelled out and do not follow the
+library's classes by themselves: a field may be added, but none renamed or removed."""
+
+import json
+from collections.abc import Iterable, Iterator
+
+import click
+
+from dlock import Info, Party, ServerInfo
+from dlock.cli._output import write
+
+Object = dict[str, object]
+
+option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+
+
+def party(it: Party) -> Object:
+    return {
+        "id": it.id,
+        "owner": it.owner,
+        "mode": it.mode,
+        "count": it.count,
+        "token": it.token,
+        "host": it.host,
+        "pid": it.pid,
+        "thread": it.thread,
+        "age": it.age,
+        "expires_in": it.expires_in,
+    }
+
+
+def parties(them: Iterable[Party]) -> list[Object]:
+    return [party(it) for it in them]
+
+
+def info(it: Info) -> Object:
+    return {
+        "name": it.name,
+        "kind": it.kind,
+        "holders": parties(it.holders),
+        "waiters": parties(it.waiters),
+        "conditions": {name: parties(them) for name, them in it.conditions.items()},
+        "state": it.state,
+    }
+
+
+def server(it: ServerInfo) -> Object:
+    return {
+        "address": it.address,
+        "topology": it.topology,
+        "product": it.product,
+        "version": it.version,
+        "latency": round(it.latency, 6),
+        "eviction_policy": it.eviction_policy,
+        "max_memory": it.max_memory,
+        "append_only": it.append_only,
+        "replicas": it.replicas,
+    }
+
+
+def write_object(value: Object | None) -> None:
+    write([json.dumps(value, indent=2)])
+
+
+def write_list(values: Iterable[Object]) -> None:
+    """One element a line: that suits grep, and `indent` would turn off json's C encoder."""
+
+    def pieces() -> Iterator[str]:
+        before = "[\n"
+        for value in values:
+            yield before + json.dumps(value)
+            before = ",\n"
+        yield "[]\n" if before == "[\n" else "\n]\n"
+
+    write(pieces(), end="")

@@ -1,0 +1,52 @@
+"""``dlock serve``: the embedded server, in the foreground."""
+
+import signal
+import socket
+import time
+from contextlib import suppress
+
+import click
+
+from dlock import UnavailableError
+from dlock.cli._output import remark, write
+from dlock.embedded import Server
+
+
+@click.command("serve")
+@click.option(
+    "--port",
+    metavar="PORT",
+    type=click.IntRange(0, 65535),
+    default=6379,
+    show_default=True,
+    help="0 picks a free one.",
+)
+def command(port: int) -> None:
+    """Run a throwaway Valkey server on 127.0.0.1, for development, until Ctrl-C.
+
+    It has no password, and saves nothing. Its URL is printed on stdout once it is ready. It needs
+    dlock's `embedded` extra.
+    """
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with suppress(KeyboardInterrupt), Server(port or None) as server:
+            write([server.url])
+            remark(f"Ready. Ctrl-C stops it, and drops its data.\n  export DLOCK_URL={server.url}")
+            _outlast(server)
+            raise UnavailableError("the embedded server has stopped")
+    except UnavailableError as error:
+        if "in use" in str(error):
+            raise UnavailableError(f"{error}; --port 0 picks a free one") from error
+        raise
+
+
+def _outlast(server: Server) -> None:
+    """Returns once the server is gone, as after a SHUTDOWN. A mere hang-up may be a CLIENT KILL."""
+    while True:
+        try:
+            idle = socket.create_connection(("127.0.0.1", server.port))
+        except OSError:
+            return
+        with idle, suppress(OSError):
+            idle.recv(1)
+        time.sleep(0.1)
