@@ -1,0 +1,142 @@
+"""``dlock run``: flock(1) across machines.
+
+There are three processes, each in a process group of its own::
+
+    dlock     holds the lock, and is the job that the user's shell sees
+    warden    ends the command by the deadline that dlock last gave it
+    command
+"""
+
+import functools
+import logging
+import os
+
+import click
+
+import dlock
+from dlock.cli._options import connect, server_options
+from dlock.cli.run._timing import Timing, duration
+
+_WEEK = 7 * 86400
+_DASHES = "Put -- before the command, so that its options are not taken for dlock's."
+
+
+class _Run(click.Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        typed = tuple(args)
+        try:
+            rest = super().parse_args(ctx, args)
+        except click.NoSuchOption as error:
+            if "--" in typed or error.possibilities:
+                raise
+            raise click.UsageError(f"{error.format_message()}\n{_DASHES}", ctx) from error
+        # `dlock run a grep -n x` must not quietly run `grep x`.
+        argv = ctx.params.get("argv")
+        if argv and typed[-len(argv) :] != argv and not ctx.resilient_parsing:
+            raise click.UsageError(_DASHES, ctx)
+        return rest
+
+    def collect_usage_pieces(self, ctx: click.Context) -> list[str]:
+        return ["[OPTIONS] NAME -- COMMAND [ARG]..."]
+
+
+@click.command("run", cls=_Run)
+@click.argument("name")
+@click.argument("argv", metavar="COMMAND", nargs=-1, required=True, type=click.UNPROCESSED)
+@click.option("-n", "--nonblock", is_flag=True, help="Give up at once if the lock is busy.")
+@click.option("-w", "--wait", "--timeout", type=duration(), help="Give up after this long.")
+@click.option(
+    "-E",
+    "--conflict-exit-code",
+    "busy",
+    type=click.IntRange(0, 255),
+    default=1,
+    metavar="CODE",
+    help="The exit status on giving up.  [default: 1]",
+)
+@click.option("-s", "--shared", is_flag=True, help="Take the read side, which others may share.")
+@click.option("-x", "--exclusive", is_flag=True, help="Take the write side.  [default]")
+@click.option("--permits", type=int, metavar="N", help="Let up to N commands run at once.")
+@click.option("--fair/--no-fair", default=True, help="Wait in arrival order.  [default: fair]")
+@click.option(
+    "--lease",
+    type=duration(0.1, _WEEK),
+    default="10s",
+    show_default=True,
+    help="How long the lock outlasts a holder that has gone silent. It is renewed, so the "
+    "command may take any time.",
+)
+@click.option(
+    "--grace",
+    type=duration(),
+    help="The time between TERM and KILL, up to half of the lease.  "
+    "[default: a quarter of the lease, at most 10s]",
+)
+@click.option(
+    "--hold-at-least",
+    type=duration(0, _WEEK),
+    default="0",
+    help="Keep others out for this long from the acquisition, even if the command ends sooner.",
+)
+@click.option("--owner", metavar="ID", help="Runs that give the same ID re-enter the lock.")
+@server_options()
+def command(
+    name: str,
+    argv: tuple[str, ...],
+    nonblock: bool,
+    wait: float | None,
+    busy: int,
+    shared: bool,
+    exclusive: bool,
+    permits: int | None,
+    fair: bool,
+    lease: float,
+    grace: float | None,
+    hold_at_least: float,
+    owner: str | None,
+    url: str | None,
+    namespace: str,
+) -> None:
+    """Run COMMAND while holding the lock NAME: flock(1) across machines.
+
+    The command gets $DLOCK_NAME and the fencing token $DLOCK_TOKEN. If the lock is broken or
+    cannot be renewed, the command and its children get TERM, and then KILL. A TIME is like 90,
+    1.5s, 500ms, 2m or 1h.
+
+    \b
+    Examples:
+      dlock run migrations -- ./manage.py migrate
+      dlock run -n -E 0 --hold-at-least 1m nightly -- ./report.sh
+      dlock run --permits 3 -w 10m builds -- make -j8
+
+    \b
+    Exit status:
+      the command's own, or 128+N after signal N
+      1    not acquired (see -E)    126  the command cannot be run
+      69   Redis is unavailable     127  the command was not found
+      75   the lock was lost
+    """
+    if os.name != "posix":
+        raise click.ClickException("dlock run needs Unix process groups and signals.")
+    from dlock.cli.run._flow import Request, run
+
+    if shared + exclusive + (permits is not None) > 1:
+        raise click.UsageError("Give only one of --shared, --exclusive and --permits.")
+    if nonblock and wait:
+        raise click.UsageError("Give only one of --nonblock and --wait.")
+    timing = Timing.choose(lease, grace)
+    logging.getLogger("dlock").addHandler(logging.NullHandler())  # a loss is told once, by us
+
+    with connect(url, namespace) as client:
+        make = (
+            client.rwlock
+            if permits is None
+            else functools.partial(client.semaphore, permits=permits)
+        )
+        try:
+            made = make(name, fair=fair, lease=lease, owner=owner)
+        except ValueError as error:
+            raise click.UsageError(str(error)) from error
+        lock = (made.read if shared else made.write) if isinstance(made, dlock.RWLock) else made
+        outcome = run(Request(lock, argv, timing, 0 if nonblock else wait, busy, hold_at_least))
+    outcome.exit()

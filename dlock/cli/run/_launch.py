@@ -1,0 +1,85 @@
+"""Starting the command as if the user had: the same files, environment and signal settings."""
+
+import contextlib
+import fcntl
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from dlock.cli.run._terminal import Terminal, say
+
+EXIT_CANNOT_RUN = 126
+EXIT_NOT_FOUND = 127
+
+
+class Tripwire:
+    """Has Linux kill a process group when this process dies, should dlock have died with it.
+
+    It is a pipe that nobody uses. When one end closes, the other's owner is signalled. Unlike
+    PR_SET_PDEATHSIG, that reaches the whole group.
+    """
+
+    def __init__(self) -> None:
+        self._ends = os.pipe()
+
+    def arm(self, group: int) -> None:
+        if sys.platform == "linux":
+            for end in self._ends:
+                with contextlib.suppress(OSError):  # not in every sandbox
+                    fcntl.fcntl(end, fcntl.F_SETOWN, -group)
+                    fcntl.fcntl(end, fcntl.F_SETSIG, signal.SIGKILL)
+                    fcntl.fcntl(end, fcntl.F_SETFL, os.O_ASYNC)
+
+
+def environment() -> dict[str, str]:
+    """Without the LC_CTYPE that Python sets for itself in the C locale, as under cron."""
+    env = dict(os.environ)
+    if "LC_CTYPE" in env:
+        with contextlib.suppress(OSError):
+            given = os.fsdecode(Path("/proc/self/environ").read_bytes()).split("\0")
+            del env["LC_CTYPE"]
+            env.update(item.partition("=")[::2] for item in given if item.startswith("LC_CTYPE="))
+    return env
+
+
+def launch(argv: Sequence[str], env: dict[str, str], mask: set[int], terminal: Terminal) -> int:
+    """Returns the pid of the command, which leads a new process group."""
+    tripwire = Tripwire()
+    pid = os.fork()
+    if pid == 0:
+        try:
+            os.setpgid(0, 0)
+            tripwire.arm(os.getpid())
+            if terminal.alone:
+                terminal.lend(os.getpid())
+            _become(argv, env, mask)
+        finally:
+            os._exit(EXIT_CANNOT_RUN)
+    # On both sides, so that the group exists whichever runs first.
+    with contextlib.suppress(OSError):
+        os.setpgid(pid, pid)
+    return pid
+
+
+def _become(argv: Sequence[str], env: dict[str, str], mask: set[int]) -> NoReturn:
+    # Undo what Python did at start-up.
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)
+    signal.signal(signal.SIGXFSZ, signal.SIG_DFL)
+    if signal.getsignal(signal.SIGINT) != signal.SIG_IGN:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+    signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+    try:
+        os.execvpe(argv[0], list(argv), env)
+    except (FileNotFoundError, ValueError):  # the latter is for an empty name
+        if "/" in argv[0] and Path(argv[0]).exists():
+            say(f"{argv[0]!r}: its interpreter was not found")
+        else:
+            hint = "; for a command line, use sh -c" if " " in argv[0] else ""
+            say(f"{argv[0]!r}: command not found{hint}")
+        os._exit(EXIT_NOT_FOUND)
+    except OSError as error:
+        say(f"{argv[0]!r}: {error.strerror}")
+        os._exit(EXIT_CANNOT_RUN)
