@@ -1,0 +1,342 @@
+"""`dlock run` without a terminal: options, exit statuses, signals, and the loss of the lock."""
+
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from click.testing import CliRunner
+
+from dlock.cli import main
+from support.processes import Child
+from support.waiting import LONG, PATIENCE, STEADY, eventually, takes
+
+linux = pytest.mark.skipif(sys.platform != "linux", reason="needs /proc or Linux's signals")
+
+# Commands that run until their input ends, so that none outlives a failed test.
+HOLDS = "echo $$; read _"
+STUBBORN = "trap '' TERM; exec 3<&0; cat <&3 & echo $$ $!; wait"
+
+
+def state(pid):
+    """The letter that ps shows. A zombie is as good as gone."""
+    try:
+        letter = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0]
+    except (FileNotFoundError, ProcessLookupError):
+        return None
+    return None if letter in "ZX" else letter
+
+
+def gone(pids):
+    return not any(map(state, pids))
+
+
+class Run(Child):
+    def __init__(self, argv, **options):
+        pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+        self.process = subprocess.Popen(argv, text=True, start_new_session=True, **pipes, **options)
+
+    def line(self):
+        return self.process.stdout.readline().strip()
+
+    def pids(self):
+        pids = [int(word) for word in self.line().split()]
+        assert pids, self.process.stderr.read()
+        return pids
+
+    def finish(self, text=""):
+        self.out, self.err = self.process.communicate(text, PATIENCE)
+        assert "Traceback" not in self.err
+        return self.process.returncode
+
+    def wait(self):
+        """Unlike `finish`, it leaves the command's input open until dlock has ended."""
+        self.process.wait(PATIENCE)
+        return self.finish()
+
+    def close(self):
+        self.kill()
+        for pipe in self.process.stdin, self.process.stdout, self.process.stderr:
+            pipe.close()
+
+
+@pytest.fixture
+def run(_cleanup, url, namespace):
+    """`run("-n", sh="exit 3")` starts dlock on the lock "name"."""
+
+    def start(*args, sh=None, before=(), server=url, **options):
+        argv = [*before, sys.executable, "-m", "dlock", "run", "--url", server]
+        argv += ["--namespace", namespace, "--lease", str(LONG), *map(str, args)]
+        argv += ["name", "--", "sh", "-c", sh] if sh else []
+        return _cleanup(Run(argv, **options))
+
+    return start
+
+
+@pytest.fixture
+def client(stage):
+    return stage.connect(flavor="threads")
+
+
+@pytest.fixture
+def lock(client):
+    return client.lock("name", fair=True)
+
+
+def test_the_command_has_the_lock_its_token_and_our_files(run, client):
+    name = "é {*}\n\x1b[31m"
+    script = 'echo $DLOCK_TOKEN; cat; printf %s "$DLOCK_NAME" >&2; printf "<%s>" "$@"; exit 3'
+    job = run(name, "-x", "--", "sh", "-c", script, "sh", "-n", "--", "$HOME *", "")
+    token = int(job.line())
+    (holder,) = client.info(name).holders
+    assert (holder.token, holder.pid) == (token, job.pid)
+    assert job.finish("input") == 3
+    assert (job.out, job.err) == ("input<-n><--><$HOME *><>", name)
+    assert not client.lock(name).locked()
+
+
+@linux
+def test_the_command_inherits_just_what_it_would_without_dlock(run):
+    script = "exec 2>&-; env | grep -v ^DLOCK_ | sort; ls /dev/fd/"
+    argv = ["env", "sh", "-c", f"{script}; exec grep -E '^Sig(Blk|Ign)' /proc/self/status"]
+    before = ["sh", "-c", "trap '' HUP USR1; exec 7</dev/null <&-; exec \"$@\"", "sh"]
+    env = {key: value for key, value in os.environ.items() if not key.startswith(("LANG", "LC_"))}
+    job = run("name", "--", *argv, before=before, env=env)
+    plain = subprocess.run([*before, *argv], env=env, capture_output=True, text=True, check=True)
+    assert job.finish() == 0
+    assert job.out == plain.stdout
+
+
+@pytest.mark.parametrize(
+    ("argv", "status", "message"),
+    [
+        (["no-such-command\x1b"], 127, "'no-such-command\\x1b': command not found"),
+        ([""], 127, "command not found"),
+        ([os.devnull], 126, "Permission denied"),
+        (["sh", "-c", "kill -KILL $$"], 137, ""),
+    ],
+)
+def test_exit_statuses_are_a_shells(run, lock, argv, status, message):
+    job = run("name", "--", *argv)
+    assert job.finish() == status
+    assert message in job.err
+    assert not lock.locked()
+
+
+@pytest.mark.parametrize(
+    ("args", "message"),
+    [
+        ("name", "COMMAND"),
+        ("name grep -n x", "Put -- before"),
+        ("name ls -l", "Put -- before"),
+        ("-w nan name true", "not a time"),
+        ("--lease 50ms name true", "from 0.1s to 7d"),
+        ("--lease 10 --grace 1m name true", "--lease 120s or more"),
+        ("-s --permits 2 name true", "only one of"),
+        ("-n -w 1 name true", "only one of"),
+        ("--permits 0 name true", "permits must be"),
+    ],
+)
+def test_bad_usage_is_refused(args, message):
+    result = CliRunner().invoke(main, ["run", *args.split()])
+    assert result.exit_code == 2
+    assert message in result.output
+
+
+@pytest.mark.parametrize(
+    ("args", "status", "wait"), [(["-n"], 1, 0), (["-w", "700ms", "-E", 9], 9, 0.7)]
+)
+def test_a_busy_lock_is_given_up_in_silence(run, lock, args, status, wait):
+    with lock, takes(at_least=wait):
+        job = run(*args, sh="echo ran")
+        assert (job.finish(), job.out, job.err) == (status, "", "")
+        assert lock.queue_length() == 0
+
+
+def test_an_unavailable_server_is_69(run, dead_url):
+    job = run(sh="echo ran", server=dead_url.replace("//", "//:hunter2@"))
+    assert (job.finish(), job.out) == (69, "")
+    assert "unavailable" in job.err
+    assert "hunter2" not in job.err
+
+
+def test_waiters_run_in_arrival_order(run, lock):
+    jobs = []
+    with lock:
+        for place in 1, 2:
+            jobs.append(run(sh="echo $DLOCK_TOKEN"))
+            eventually(lock.queue_length, place)
+    assert [job.finish() for job in jobs] == [0, 0]
+    assert int(jobs[0].out) < int(jobs[1].out)
+
+
+@pytest.mark.parametrize(
+    ("args", "make"),
+    [
+        (["-s"], lambda client: client.rwlock("name").read),
+        (["--permits", 2, "--no-fair"], lambda client: client.semaphore("name", 2)),
+        (["--owner", "job-42"], lambda client: client.lock("name", owner="job-42")),
+    ],
+)
+def test_readers_permits_and_owners_share(run, client, args, make):
+    with make(client):
+        assert run("-n", *args, sh="exit 7").finish() == 7
+
+
+def test_hold_at_least_outlasts_dlock_and_a_failed_command(run, lock):
+    assert run("--hold-at-least", "1h", sh="sleep 0.5; exit 3").finish() == 3
+    (holder,) = lock.info().holders
+    assert 3600 - PATIENCE < holder.expires_in < 3600 - 0.4
+
+
+def test_a_command_may_outlast_the_lease_and_hold_at_least(run, lock):
+    job = run("--lease", STEADY, "--hold-at-least", "100ms", sh=f"sleep {STEADY + 0.2}")
+    assert (job.finish(), job.err) == (0, "")
+    assert not lock.locked()
+
+
+def test_it_starts_without_rich(run):
+    job = run(sh="true", env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"})
+    assert job.finish() == 0
+    assert " redis\n" in job.err
+    assert " rich\n" not in job.err
+
+
+def test_signals_are_forwarded_and_the_lock_is_kept_to_the_end(run, lock):
+    names = "HUP", "INT", "QUIT", "TERM", "USR1", "USR2", "WINCH"
+    script = f"""
+import signal
+numbers = [signal.Signals["SIG" + name] for name in {names}]
+signal.pthread_sigmask(signal.SIG_BLOCK, numbers)
+print("ready", flush=True)
+for _ in numbers:
+    print(signal.sigwait(numbers).name, flush=True)
+input()
+"""
+    job = run("name", "--", sys.executable, "-c", script)
+    assert job.line() == "ready"
+    for name in names:
+        job.signal(signal.Signals[f"SIG{name}"])
+        assert job.line() == f"SIG{name}"
+    assert lock.locked()
+    assert job.finish("\n") == 0
+    assert not lock.locked()
+
+
+@linux
+def test_the_lock_is_kept_while_a_grandchild_cleans_up(run, lock):
+    cleans = "trap 'echo cleaning; read _ <&3; exit' TERM; echo $$; while :; do sleep 0.05; done"
+    job = run("name", "--", "sh", "-c", 'exec 3<&0; echo $$; sh -c "$0"; exit', cleans)
+    shell, _ = job.pids(), job.pids()
+    job.signal(signal.SIGTERM)
+    assert job.line() == "cleaning"
+    eventually(lambda: gone(shell))
+    assert not lock.acquire(timeout=0.3)
+    assert job.finish() == 143
+    assert not lock.locked()
+
+
+@linux
+def test_what_is_left_running_is_ended_unless_it_has_its_own_session(run):
+    daemonize = "echo $(setsid -f sh -c 'echo $$; exec cat >/dev/null')"
+    job = run("--grace", "50ms", sh=f"exec 3<&0; cat <&3 & echo $!; {daemonize}")
+    left, daemon = job.pids(), job.pids()
+    assert job.process.wait(PATIENCE) == 0
+    assert gone(left)
+    assert not gone(daemon)
+    job.finish()
+    assert "setsid" in job.err
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_ends_the_wait_and_leaves_the_queue(run, lock, number):
+    with lock:
+        job = run(sh="echo ran")
+        eventually(lock.queue_length, 1)
+        job.signal(number)
+        assert (job.finish(), job.out, job.err) == (128 + number, "", "")
+        assert lock.queue_length() == 0
+
+
+def test_under_nohup_a_hangup_does_nothing(run, lock):
+    with lock:
+        job = run(sh=f"{HOLDS}; kill -HUP $$", before=["nohup"])
+        eventually(lock.queue_length, 1)
+        job.signal(signal.SIGHUP)
+    job.pids()
+    job.signal(signal.SIGHUP)
+    assert job.finish() == 0
+
+
+@linux
+def test_a_broken_lock_brings_term_and_then_kill_to_every_descendant(run, client):
+    # timeout(1) moves to a process group of its own.
+    polite = "trap 'echo TERM; exit' TERM; echo $$; while :; do sleep 0.05; done"
+    script = 'timeout 60 sh -c "$0" & timeout 60 sh -c "$1"; exit'
+    job = run("--grace", 1, "name", "--", "sh", "-c", script, polite, STUBBORN)
+    pids = job.pids() + job.pids()
+    with takes(at_least=1):
+        client.break_lock("name")
+        assert job.process.wait(PATIENCE) == 75
+    assert gone(pids)
+    job.finish()
+    assert "TERM" in job.out
+    assert job.err.count("dlock: ") == 1
+
+
+def test_a_loss_that_only_the_release_finds_is_75(run, server, namespace):
+    job = run(sh=HOLDS)
+    job.pids()
+    server.redis.delete(*server.keys(namespace))
+    assert job.finish("\n") == 75
+
+
+@linux
+@pytest.mark.parametrize("fault", ["cut off", "frozen"])
+def test_the_command_is_gone_before_the_next_holder_enters(run, proxy, lock, fault):
+    job = run("--lease", 3, sh=STUBBORN, server=proxy.url)
+    pids = job.pids()
+    proxy.blackhole() if fault == "cut off" else job.pause()
+    assert lock.acquire(timeout=PATIENCE)
+    assert gone(pids)
+    job.resume()
+    assert job.wait() == 75
+    assert lock.locked()
+
+
+@linux
+@pytest.mark.parametrize("victims", ["dlock", "warden", "both"])
+def test_the_whole_group_dies_with_a_killed_dlock(run, victims):
+    job = run(sh=f"echo $PPID; {STUBBORN}")
+    (warden,), pids = job.pids(), job.pids()
+    if victims == "both":
+        job.pause()  # so that neither can act on the other's death
+    if victims != "dlock":
+        os.kill(warden, signal.SIGKILL)
+    if victims != "warden":
+        job.kill()
+    eventually(lambda: gone([warden, *pids]))
+    assert job.wait() == (137 if victims == "warden" else -signal.SIGKILL)
+
+
+def test_a_failed_release_keeps_the_commands_status(run, start_server):
+    server = start_server()
+    job = run(sh=f"{HOLDS}; exit 3", server=server.url)
+    job.pids()
+    server.redis.execute_command("ACL", "SETUSER", "default", "-@scripting")
+    assert job.finish() == 3
+    assert "left to its lease" in job.err
+
+
+def test_a_release_that_hangs_can_be_interrupted(run, proxy):
+    job = run(sh=HOLDS, server=proxy.url)
+    job.pids()
+    proxy.blackhole()
+    sent = proxy.scripts()
+    print(file=job.process.stdin, flush=True)
+    eventually(lambda: proxy.scripts() > sent + 1)
+    eventually(lambda: job.signal(signal.SIGTERM) or job.process.poll() is not None)
+    job.finish()
+    assert "left to its lease" in job.err
