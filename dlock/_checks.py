@@ -78,6 +78,6 @@ def timeout(value: object, blocking: bool = True) -> float:
     return span
 
 
-def callback(value: object, what: str) -> None:
-    if value is not None and not callable(value):
+def callback(value: object, what: str, optional: bool = True) -> None:
+    if (value is not None or not optional) and not callable(value):
         raise TypeError(f"{what} must be callable, not {type(value).__name__}")

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import functools
+import os
 import time
 from collections.abc import Awaitable, Callable
+from concurrent import futures
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -12,6 +15,8 @@ _SECONDS = [0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 
 
 
 class Recorder:
+    _pid = 0  # of the process that has the thread
+
     def __init__(self, meter_provider: Any, tracer_provider: Any) -> None:
         try:
             from opentelemetry import context, metrics, trace
@@ -67,7 +72,16 @@ class Recorder:
             span.end(start + int(seconds * 1e9))
             self._holds.record(seconds, about)
 
-        return record
+        return functools.partial(self._in_background, record)
+
+    def _in_background(self, record: Callable[..., None], *args: object) -> None:
+        """An exporter may be slow, and a hold ends where nothing may wait."""
+        if self._pid != os.getpid():
+            self._thread, self._pid = futures.ThreadPoolExecutor(1, "dlock-telemetry"), os.getpid()
+        try:
+            self._thread.submit(record, *args)
+        except RuntimeError:  # the interpreter is exiting
+            record(*args)
 
 
 class Switch:

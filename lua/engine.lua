@@ -121,9 +121,9 @@ function engine.linger(entry, deadline)
     if entry.named then
       owners.remove(entry)
     end
-    local alone = state.held == engine.holds(entry)
-    entry.lingers, entry.named, entry.owner = true, nil, alone and '~' .. entry.owner or entry.owner
-    policy.change(entry, 0)
+    policy.change(entry, -engine.holds(entry))
+    entry.lingers, entry.named = true, nil
+    policy.change(entry, engine.holds(entry))
     engine.set_deadline(entry, deadline)
   end
 end

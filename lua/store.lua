@@ -80,11 +80,6 @@ function store.number()
   return state.last
 end
 
--- A number that is below all later ones.
-function store.moment()
-  return string.format('%d', math.max(tonumber(state.last), micros - 1))
-end
-
 function store.commit()
   if next(changed) == nil then
     return

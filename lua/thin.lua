@@ -71,7 +71,9 @@ end
 local function deflate(state, idle)
   if idle then
     return '{"dlock":1,"last":"' .. state.last .. '"}'
-  elseif state.nap and state.kind == 'lock' and not (state.held or state.readers) then
+  end
+  local taken = state.held or state.readers or state.lingering
+  if state.nap and state.kind == 'lock' and not taken then
     local thin = '{"dlock":1,"last":"%s","nap":%d,"rest":%s}'
     return string.format(thin, state.last, state.nap, cjson.encode(state))
   end

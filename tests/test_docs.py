@@ -54,6 +54,6 @@ def test_the_reference_names_everything_public():
     classes += [getattr(dlock.asyncio, name) for name in dlock.asyncio.__all__]
     names = {cls.__name__ for cls in classes}
     for cls in classes:
-        if not issubclass(cls, Exception):
+        if isinstance(cls, type) and not issubclass(cls, Exception):
             names |= {member for member in dir(cls) if not member.startswith("_")}
     assert {name for name in names if not re.search(rf"\b{name}\b", reference)} == set()

@@ -28,15 +28,10 @@ async def acquire(
     wait.check()
     ledger, owner = session.ledger, spec.owner or caller.id
     if spec.kind != "semaphore":
-        for old in reversed(ledger.known(spec, owner)):
-            if not old.is_owed():
-                await _see_off(session, old, wait)
-            elif grant := await _reenter(session, spec, old, wait):
-                return grant
-        for read in () if spec.reads else ledger.known(spec, owner, "shared"):
-            if read.is_valid():
-                raise DeadlockError(protocol.UPGRADE, spec.name)
-            await _see_off(session, read, wait)
+        same = ledger.known(spec, owner)
+        other = ledger.known(spec, owner, "exclusive" if spec.reads else "shared")
+        if (same or other) and (grant := await _build_on(session, spec, same, other, wait)):
+            return grant
     entry = Entry(ledger, spec, caller, count)
     try:
         session.ledger.open(entry)
@@ -47,8 +42,22 @@ async def acquire(
         raise
 
 
+async def _build_on(
+    session: Session, spec: Spec, same: list[Entry], other: list[Entry], wait: Wait
+) -> Grant | None:
+    """Deals with what the owner has on this name already, in the `same` mode and in the `other`."""
+    for old in (*same, *other):
+        await _see_off(session, old, wait)
+    for old in reversed(same):
+        if old.is_owed() and (grant := await _reenter(session, spec, old, wait)):
+            return grant
+    if not spec.reads and any(read.is_valid() for read in other):
+        raise DeadlockError(protocol.UPGRADE, spec.name)
+    return None
+
+
 async def _see_off(session: Session, old: Entry, wait: Wait) -> None:
-    """While Redis has a released hold, it would take its owner's next request for a re-entry."""
+    """While Redis has a hold that was given up, its owner's next request would re-enter it."""
     if old.state is LEAVING:
         old.left = True
         with contextlib.suppress(LockLostError):
@@ -100,7 +109,7 @@ async def _contend(session: Session, entry: Entry, wait: Wait, willing: bool) ->
     late_until = math.inf
     while True:
         entry.seq += 1
-        reply = await ask(session, entry, protocol.acquire(entry, willing), wait)
+        reply = await ask(session, entry, protocol.acquire(entry, willing, wait.wants_place), wait)
         report = ledger.answered(entry, reply)
         if grant := ledger.claim(entry, report):
             if reply.unfinished:
@@ -112,7 +121,7 @@ async def _contend(session: Session, entry: Entry, wait: Wait, willing: bool) ->
                 raise session.unavailable(spec, "its replies take longer than the lease")
         elif report.role in (WAIT, ASIDE):
             late_until = math.inf
-            await wait.queued(int(reply.answer))
+            await wait.queued(reply.answer)
             if grant := await park(session, entry, wait):
                 return grant
             willing = not wait.is_over()

@@ -28,6 +28,7 @@ SETTLED = 0.1  # age at which a hold starts to listen for news; shorter ones nev
 REMEMBERED = 1024  # lost holds that are kept for their owners to release
 
 CLOSED = "the client was closed"
+HANDED_OVER = "another client released it for its owner"
 MISSING = "Redis no longer has it; it was broken, or Redis lost its data"
 
 
@@ -131,10 +132,12 @@ class Ledger:
             return grant
 
     def _hold(self, entry: Entry) -> None:
-        spec = entry.spec
         self._stop_waiting(entry)
-        self._holds.setdefault((spec.key, spec.mode, entry.owner), {})[entry] = None
-        entry.state, spec.lapsed = HELD, None
+        self._list(entry)
+        entry.state, entry.spec.lapsed = HELD, None
+
+    def _list(self, entry: Entry) -> None:
+        self._holds.setdefault((entry.spec.key, entry.spec.mode, entry.owner), {})[entry] = None
 
     def suspend(self, holds: list[Entry], sleeper: Entry) -> None:
         """The holds end here, and a condition's waiter takes over their count and their Grant."""
@@ -193,7 +196,7 @@ class Ledger:
             if report.role == GONE:
                 self.lose(entry, "it was broken")
             elif report.role == DONE or entry.holds <= 0:
-                self.lose(entry, "another client released it for its owner", owed=False)
+                self.lose(entry, HANDED_OVER, owed=False)
 
     def recheck(self, entry: Entry) -> None:
         """Messages may have been lost, so ask Redis."""
@@ -257,11 +260,14 @@ class Ledger:
                     self.forget(self._lost.popleft())
             else:
                 self.forget(entry)
-            if entry.grant:
-                entry.grant._tell_loss()
-            if reason != CLOSED:
-                level = logging.WARNING if spec.renew else logging.DEBUG
-                self.log(level, "lost %r (token %d): %s", spec.name, entry.token, reason)
+            self._tell_loss(entry)
+
+    def _tell_loss(self, entry: Entry) -> None:
+        if entry.grant:
+            entry.grant._tell_loss()
+        if entry.loss != CLOSED:
+            level = logging.WARNING if entry.spec.renew else logging.DEBUG
+            self.log(level, "lost %r (token %d): %s", entry.spec.name, entry.token, entry.loss)
 
     def log(self, level: int, message: str, *args: object) -> None:
         """A handler may be slow, or want the mutex, so it never runs on the way to a renewal."""
@@ -272,8 +278,7 @@ class Ledger:
         """A release has found nothing to release."""
         with self.mutex:
             entry.loss = MISSING
-            if entry.grant:
-                entry.grant._tell_loss()
+            self._tell_loss(entry)
 
     def give_back(self, entry: Entry, holds: int) -> None:
         with self.mutex:
@@ -301,6 +306,8 @@ class Ledger:
             entry.renew_at = self.now() + SETTLED
             self._stop_waiting(entry)
             if not self.closed:
+                if not entry.grant:  # Redis may have granted it, unknown to us
+                    self._list(entry)
                 self.timetable.add(entry, entry.renew_at)
                 self.entries[entry.id] = entry
 
@@ -313,8 +320,8 @@ class Ledger:
             self._stop_waiting(entry)
             if entry.trace:
                 (record, start), entry.trace = entry.trace, None
-                loss = None if entry.loss == CLOSED else entry.loss
-                self.runtime.call_back(record, self.now() - start, loss)
+                loss = None if entry.loss in (CLOSED, HANDED_OVER) else entry.loss
+                record(self.now() - start, loss)
             if entry.subscription:
                 entry.subscription.unfollow(entry, self.now())
                 entry.subscription = None

@@ -102,8 +102,10 @@ def _create(entry: Entry, op: str, thin: bytes, more: bytes) -> Call:
     return _call(spec, op, _CREATE % (thin, entry.id, spec.lease_ms, entry.seq, more, *about))
 
 
-def acquire(entry: Entry, willing: bool) -> Call:
+def acquire(entry: Entry, willing: bool, place: bool) -> Call:
     more = b',"room":%d' % entry.spec.room if willing else b""
+    if place:
+        more += b',"place":true'
     if entry.ticket:
         more += b',"ticket":"%b"' % entry.ticket
     return _create(entry, "acquire", entry.spec.thin, more)

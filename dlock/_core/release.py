@@ -166,10 +166,12 @@ async def restate(session: Session, entry: Entry, lease: float, wait: Wait | Non
     await session.finish_serving(spec, reply)
 
 
-def release_after(session: Session, spec: Spec, caller: Caller, seconds: float) -> Release:
+def release_after(
+    session: Session, spec: Spec, caller: Caller, seconds: float, grant: Grant | None
+) -> Release:
     """A release that Redis carries out later, whatever becomes of this process."""
     with session.ledger.mutex:
-        entries = owned(session, spec, caller)
+        entries = [e for e in owned(session, spec, caller) if grant in (None, e.grant)]
         if not entries:
             raise not_held(spec)
         mine = [entry for entry in entries if entry.caller is caller]

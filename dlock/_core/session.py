@@ -137,7 +137,7 @@ class Session:
                     if running or entry.spec.detached:
                         continue
                     if exiting:
-                        entry.grant = entry.trace = None  # too late to start a thread for them
+                        entry.grant = None  # it is too late to start a thread for `on_lost`
                     ledger.lose(entry, CLOSED)
                 ledger.leave(entry)
                 lane = self._keeper.lane(entry.spec)

@@ -57,11 +57,15 @@ class Wait:
     def is_over(self) -> bool:
         return self._runtime.now() >= self.deadline
 
-    async def queued(self, place: int) -> None:
-        log.debug("waiting for %r, with %d in its queue", self._name, place)
-        callback, self._on_queued = self._on_queued, None
-        if callback:
-            await outcome(callback(place))
+    @property
+    def wants_place(self) -> bool:
+        return self._on_queued is not None
+
+    async def queued(self, place: bytes) -> None:
+        log.debug("waiting for %r", self._name)
+        if self._on_queued and place:
+            callback, self._on_queued = self._on_queued, None
+            await outcome(callback(int(place)))
 
     def check(self) -> None:
         if self._interrupt and self._interrupt._set:

@@ -1,5 +1,5 @@
 -- The lock's policy, which comes before this file, and a broadcast whenever its holder changes.
--- luacheck: globals store state mail policy
+-- luacheck: globals request store state mail policy
 
 policy.kind = 'election'
 
@@ -9,14 +9,16 @@ local function leader()
   return state.token and state.token .. ' ' .. state.value or '0 '
 end
 
--- A hand-over within one call is one change, with no gap to announce.
+-- A hand-over within one call is one change, with no gap to announce. A watcher that has `heard`
+-- of another leader is put right the same way.
 function policy.finish()
-  if state.token ~= before then
+  local changed = state.token ~= before
+  if changed then
     before, state.value = state.token, state.token and store.get(state.newest).value
-    mail.broadcast(store.number() .. ' ' .. leader())
+  end
+  if changed or (request.heard and request.heard ~= (state.token or '0')) then
+    mail.broadcast(leader())
   end
 end
 
-function policy.status()
-  return store.moment() .. ' ' .. leader()
-end
+policy.status = leader

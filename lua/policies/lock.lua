@@ -1,4 +1,5 @@
--- The reentrant lock, and its read side: `held` counts the holds of `owner`, `readers` the rest.
+-- The reentrant lock, and its read side: `held` counts the holds of `owner`, `readers` the shared
+-- ones, and `lingering` the exclusive ones that were released for later.
 -- luacheck: globals state owners, ignore 241/policy
 
 local policy = { kind = 'lock' }
@@ -8,11 +9,11 @@ local function first_read(entry)
 end
 
 function policy.vacant()
-  return not state.owner
+  return not (state.owner or state.lingering)
 end
 
 function policy.admits(entry)
-  return not state.owner and (entry.mode == 'shared' or not state.readers)
+  return policy.vacant() and (entry.mode == 'shared' or not state.readers)
 end
 
 function policy.reenters(entry)
@@ -30,9 +31,10 @@ function policy.refuses(entry)
 end
 
 function policy.change(entry, holds)
-  if entry.mode == 'shared' then
-    local readers = (state.readers or 0) + holds
-    state.readers = readers > 0 and readers or nil
+  local counter = entry.mode == 'shared' and 'readers' or entry.lingers and 'lingering'
+  if counter then
+    local count = (state[counter] or 0) + holds
+    state[counter] = count > 0 and count or nil
   elseif (state.held or 0) + holds > 0 then
     state.held, state.owner, state.token = (state.held or 0) + holds, entry.owner, entry.token
   else
@@ -42,9 +44,9 @@ end
 
 -- Whether giving up this many holds would leave the lock free.
 function policy.frees(holds)
-  return state.held == holds and not state.readers
+  return state.held == holds and not (state.readers or state.lingering)
 end
 
 function policy.status()
-  return (state.held or 0) .. ' ' .. (state.readers or 0)
+  return (state.held or state.lingering or 0) .. ' ' .. (state.readers or 0)
 end

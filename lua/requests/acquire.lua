@@ -1,5 +1,6 @@
 -- Enters, or joins the queue if fewer than `room` wait.
--- Without `room`, an entry that cannot enter is withdrawn. Answers with the length of the queue.
+-- Without `room`, an entry that cannot enter is withdrawn.
+-- With `place`, it answers with the place at which it joined.
 -- luacheck: globals request store state mail policy engine, ignore 211/handle
 
 local function handle()
@@ -26,5 +27,8 @@ local function handle()
     end
   end
   mail.reply(entry)
-  return state.length
+  if request.place and entry.role == 'wait' then
+    entry.place = entry.place or state.length -- kept for a resend
+  end
+  return entry.place
 end

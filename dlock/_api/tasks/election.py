@@ -7,6 +7,7 @@ from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from typing import TypeVar
 
+from dlock import _checks
 from dlock._api.tasks.holding import Hold
 from dlock._api.tasks.locks import Lock
 from dlock._api.tasks.scope import TaskScope
@@ -39,6 +40,7 @@ async def _until_lost(grant: Grant) -> AsyncIterator[None]:
         raise
     finally:
         active = False
+        grant._callbacks = tuple(other for other in grant._callbacks if other is not cancel)
 
 
 @asynccontextmanager
@@ -59,6 +61,7 @@ class Election(Named[TaskScope]):
 
         Returns what `fn` returns while it still leads, or None once the client is closed.
         """
+        _checks.callback(fn, "fn", optional=False)
 
         async def term(grant: Grant) -> T:
             async with _until_lost(grant):

@@ -5,16 +5,18 @@ from __future__ import annotations
 from dlock import _checks
 from dlock._api.tasks.condition import Condition
 from dlock._api.tasks.holding import Hold, Holding
-from dlock._api.tasks.scope import TaskScope
+from dlock._api.tasks.scope import Eventual, TaskScope
 from dlock._api.views import Named, Permits, Several, Single, Steps
 from dlock._checks import Duration
 from dlock._core import survey
 from dlock._core.entry import Grant
 from dlock._core.multilock import MultiGrant
 from dlock._core.release import release_after
+from dlock._core.session import Session
 from dlock._core.spec import Spec
 from dlock._core.wait import Interrupt, OnQueued
 from dlock._info import Info
+from dlock._runtime import Caller
 
 
 class _OneName(Single[TaskScope], Holding[Grant]):
@@ -26,12 +28,14 @@ class _OneName(Single[TaskScope], Holding[Grant]):
         """The place in the queue, from 1, of this handle's first waiter; None if it has none."""
         return await survey.position(self._scope.session, self._spec)
 
-    def release_after(self, seconds: Duration) -> Steps[None]:
+    def release_after(self, seconds: Duration, *, grant: Grant | None = None) -> Steps[None]:
         """Gives up the last hold now, and has Redis keep everyone out for `seconds` more."""
         span = _checks.delay(seconds)
-        return self._scope.as_caller(
-            lambda s, caller: release_after(s, self._spec, caller, span).send()
-        )
+
+        def steps(session: Session, caller: Caller) -> Steps[None]:
+            return Eventual(session, release_after(session, self._spec, caller, span, grant).send())
+
+        return self._scope.as_caller(steps, anyone=bool(self._spec.owner))
 
 
 class Lock(_OneName):

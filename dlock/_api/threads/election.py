@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
+from dlock import _checks
 from dlock._api.threads.holding import Hold
 from dlock._api.threads.locks import Lock
 from dlock._api.threads.scope import ThreadScope
@@ -30,6 +31,7 @@ class Election(Named[ThreadScope]):
 
         Returns what `fn` returns while it still leads, or None once the client is closed.
         """
+        _checks.callback(fn, "fn", optional=False)
         Hold._check_guardable(fn)
 
         async def term(grant: Grant) -> T:

@@ -27,10 +27,10 @@ class _OneName(Single[ThreadScope], Holding[Grant]):
         """The place in the queue, from 1, of this handle's first waiter; None if it has none."""
         return run(survey.position(self._scope.session, self._spec))
 
-    def release_after(self, seconds: Duration) -> None:
+    def release_after(self, seconds: Duration, *, grant: Grant | None = None) -> None:
         """Gives up the last hold now, and has Redis keep everyone out for `seconds` more."""
         session, caller = self._scope.view()
-        run(release_after(session, self._spec, caller, _checks.delay(seconds)).send())
+        run(release_after(session, self._spec, caller, _checks.delay(seconds), grant).send())
 
 
 class Lock(_OneName):
