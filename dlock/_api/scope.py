@@ -14,7 +14,7 @@ from dlock._checks import Duration
 from dlock._core.entry import Grant
 from dlock._core.session import Session
 from dlock._core.spec import Spec, key_of
-from dlock._net.settings import Endpoint
+from dlock._net.settings import Deployment
 from dlock._runtime import Caller, escape, log
 
 OnLost = Callable[[Grant], object]
@@ -23,14 +23,14 @@ OnLost = Callable[[Grant], object]
 class Scope(ABC):
     """What stands behind a client. Handles and live holds keep it, so a Client may be dropped."""
 
-    def __init__(self, endpoint: Endpoint, namespace: str, lease: Duration) -> None:
-        self.endpoint = endpoint
+    def __init__(self, deployment: Deployment, namespace: str, lease: Duration) -> None:
+        self.deployment = deployment
         self.namespace = _checks.namespace(namespace)
         self.lease = _checks.lease(lease)
         _scopes.add(self)
 
     def new_session(self, runtime: Any) -> Session:
-        session = Session(runtime, self.endpoint, self.namespace)
+        session = Session(runtime, self.deployment, self.namespace)
         runtime.scope = self  # a running background job thus keeps it, for exit and fork
         return session
 

@@ -14,9 +14,9 @@ from dlock._core.release import restate, send_notices
 from dlock._core.session import Session
 from dlock._core.spec import Spec
 from dlock._core.wait import GRACE, Wait
-from dlock._errors import DeadlockError, DlockError, LockLostError, UnavailableError
+from dlock._errors import DeadlockError, DlockError, LockLostError
 from dlock._net.call import Call
-from dlock._net.link import is_transient
+from dlock._net.errors import is_outage, is_transient
 from dlock._runtime import Caller
 from dlock._telemetry import Switch
 
@@ -157,14 +157,17 @@ async def park(session: Session, entry: Entry, wait: Wait) -> Grant | None:
     while not entry.heard and not wait.is_over():
         await wait.park(wait.deadline)
     wait.check()
-    # A hold that is not renewed starts with a whole lease, not with the rest of a waiter's.
-    if entry.heard and entry.spec.renew:
+    # Otherwise it asks again: to have replicas confirm the grant, or because a hold that is not
+    # renewed has to start with a whole lease, not with the rest of a waiter's.
+    if entry.heard and entry.spec.renew and not session.link.confirms:
         return session.ledger.claim(entry, entry.heard)
     return None
 
 
 async def subscribe(session: Session, entry: Entry, wait: Wait, patient: bool = False) -> bool:
     """Waits until the entry can be told things. False if the timeout comes first."""
+    if not session.link.atlas.known:  # the channel depends on the kind of deployment
+        await session.call(entry.spec, protocol.update(entry.spec, session.ledger.id), wait)
     entry.parker = wait.parker
     subscription = session.listen(entry)
     give_up = session.give_up_at(entry.spec, wait, session.now())
@@ -184,7 +187,7 @@ async def abandon(session: Session, entry: Entry, error: BaseException | None = 
     ledger.leave(entry)
     if not entry.ticket and not entry.doubts:
         ledger.end(entry)
-    elif not isinstance(error, UnavailableError | GeneratorExit):
+    elif not isinstance(error, GeneratorExit) and not is_outage(error and error.__cause__):
         with contextlib.suppress(DlockError):
             call = protocol.release(entry)
             reply = await session.call(entry.spec, call, give_up=session.now() + GRACE / 2)

@@ -14,10 +14,10 @@ import redis
 
 from dlock._core import protocol, scripts, survey
 from dlock._core.protocol import Reply
-from dlock._core.session import Session
+from dlock._core.session import Session, unavailable
 from dlock._core.spec import Spec, name_of
 from dlock._core.wait import GRACE
-from dlock._errors import ConflictError, UnavailableError
+from dlock._errors import ConflictError
 from dlock._info import Info, Party, ServerInfo
 from dlock._net.call import Call
 from dlock._net.resp import pack, parse_info
@@ -42,13 +42,9 @@ def _in_use(info: Info) -> bool:
 async def _command(session: Session, address: Address, *words: bytes | str | int) -> Any:
     """Its reply, or the error that Redis answered with."""
     try:
-        return (await session.link.pool(address).exchange(pack(*words), 1, LIMIT))[0]
+        return (await session.link.atlas.pool(address).exchange(pack(*words), 1, LIMIT))[0]
     except redis.RedisError as error:
-        raise UnavailableError(_trouble(address, error)) from error
-
-
-def _trouble(address: Address, error: Exception) -> str:
-    return f"Redis at {describe(address)} is unavailable: {type(error).__name__}: {error}"
+        raise unavailable(address, error) from error
 
 
 async def infos(session: Session, namespace: str, pattern: str, spec_of: SpecOf) -> list[Info]:
@@ -60,7 +56,7 @@ async def infos(session: Session, namespace: str, pattern: str, spec_of: SpecOf)
         while True:
             reply = await _command(session, address, "SCAN", cursor, "MATCH", glob, "COUNT", PAGE)
             if isinstance(reply, Exception):
-                raise UnavailableError(_trouble(address, reply)) from reply
+                raise unavailable(address, reply) from reply
             cursor, keys = reply
             names = (name_of(namespace, key) for key in keys)
             specs = [spec_of(name) for name in names if name and matches(name)]
@@ -111,12 +107,12 @@ async def _server(session: Session, address: Address, spec_of: SpecOf) -> Server
         pong = await _command(session, address, "PING")
         times.append(session.now() - start)
         if isinstance(pong, redis.AuthenticationError):
-            raise UnavailableError(_trouble(address, pong)) from pong
+            raise unavailable(address, pong) from pong
     facts = parse_info(await _command(session, address, "INFO"))
     names = (f"doctor-{new_id().decode()}" for _ in range(100_000))
     specs = (replace(spec_of(name), lease=0.1) for name in names)
     spec = next(
-        itertools.dropwhile(lambda s: session.link.topology.locate(s.key) != address, specs)
+        itertools.dropwhile(lambda s: session.link.atlas.topology.locate(s.key) != address, specs)
     )
 
     def number(field: str) -> int | None:
@@ -124,7 +120,7 @@ async def _server(session: Session, address: Address, spec_of: SpecOf) -> Server
 
     return ServerInfo(
         address=describe(address),
-        topology=session.link.topology.name,
+        topology=session.link.atlas.topology.name,
         product="Valkey" if "valkey_version" in facts else "Redis",
         version=facts.get("valkey_version", facts.get("redis_version")),
         latency=statistics.median(times[1:]),
@@ -148,9 +144,9 @@ async def _try_script(session: Session, spec: Spec) -> str | None:
 async def _try_channel(session: Session, address: Address, spec: Spec) -> str | None:
     channel = session.channel(spec)
     try:
-        wire = await session.link.pool(address).connect(LIMIT)
+        wire = await session.link.atlas.pool(address).connect(LIMIT)
         try:
-            verb = "SSUBSCRIBE" if session.link.topology.sharded else "SUBSCRIBE"
+            verb = "SSUBSCRIBE" if session.link.atlas.topology.sharded else "SUBSCRIBE"
             (reply,) = await wire.exchange(pack(verb, channel), 1, LIMIT)
         finally:
             await wire.close()

@@ -16,7 +16,7 @@ from dlock._core.spec import Spec
 from dlock._core.wait import Wait
 from dlock._errors import ClientClosed, DlockError, LockLostError, UnavailableError
 from dlock._info import Leader
-from dlock._net.link import is_denial
+from dlock._net.errors import is_denial
 from dlock._net.subscriber import Subscription
 from dlock._runtime import IDLE, Caller, log, unescape
 

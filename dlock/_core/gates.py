@@ -60,6 +60,7 @@ async def arrive(
         if action and entry.result == spec.limit - 1:
             await outcome(action())
             call = protocol.request(spec, "barrier", entry.id, event="acted")
+            call.confirm = protocol.GRANTS
             reply = await session.call(spec, call)
             await session.finish_serving(spec, reply)
             return int(reply.reports[0].result) if reply.reports[0].role == HOLD else -1

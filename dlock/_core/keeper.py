@@ -36,7 +36,7 @@ class Keeper:
         So each node has its own lanes: one for each power of two of the lease, up to 8 seconds.
         """
         longest = min(2.0 ** math.floor(math.log2(spec.lease)) / 3, 2.0)
-        which = self._link.topology.locate(spec.key), longest
+        which = self._link.atlas.topology.locate(spec.key), longest
         if which not in self._lanes:
             self._lanes[which] = Lane(self._ledger, self._link, longest)
         return self._lanes[which]
@@ -169,7 +169,10 @@ class Lane:
                 wishes.append(_Wish(entry, entry.state, entry.stamp, lease))
             if entries:
                 self._due[place] = spec, entries
-            batches.append(_Batch(spec, wishes, protocol.update(spec, self._ledger.id, texts)))
+            call = protocol.update(spec, self._ledger.id, texts)
+            if any(wish.state is HELD and wish.lease for wish in wishes):
+                call.confirm = protocol.GRANTS
+            batches.append(_Batch(spec, wishes, call))
             room -= len(wishes) or 1
         return batches
 
@@ -215,5 +218,7 @@ class Lane:
         entry = wish.entry
         if wish.state is LEAVING:
             self._ledger.end(entry)
+        elif wish.state is WAITING and entry.state is HELD and self._link.confirms:
+            pass  # no replica has confirmed this, and the grant has brought its own deadline
         elif entry.stamp == wish.stamp:
             self._ledger.renewed(entry, report, sent + trusted(wish.lease), wish.state is HELD)

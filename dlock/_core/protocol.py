@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
 HOLD, WAIT, ASIDE, DONE, GONE = b"hold", b"wait", b"aside", b"done", b"gone"
 
+GRANTS = b" hold "  # in a reply that grants or renews a hold
+
 BROKEN = "the barrier is broken"
 UPGRADE = "a reader cannot take the write lock; release the read lock first"
 CANNOT_AWAIT = "nobody could notify: the owner also holds the read lock, or through another client"
@@ -99,7 +101,9 @@ _KEEP = b'{"id":"%b","count":%d,"seq":%d,"lease":%d}'
 def _create(entry: Entry, op: str, thin: bytes, more: bytes) -> Call:
     spec = entry.spec
     about = entry.owner, entry.count, entry.caller.who, spec.terms
-    return _call(spec, op, _CREATE % (thin, entry.id, spec.lease_ms, entry.seq, more, *about))
+    call = _call(spec, op, _CREATE % (thin, entry.id, spec.lease_ms, entry.seq, more, *about))
+    call.confirm = GRANTS
+    return call
 
 
 def acquire(entry: Entry, willing: bool, place: bool) -> Call:
@@ -118,7 +122,9 @@ def await_(entry: Entry, condition: str, holds: Iterable[Entry]) -> Call:
 
 def notify(entry: Entry, notice: Notice) -> Call:
     serial, condition, count = notice
-    return request(entry.spec, "notify", entry.id, serial=serial, list=condition, count=count)
+    call = request(entry.spec, "notify", entry.id, serial=serial, list=condition, count=count)
+    call.confirm = GRANTS
+    return call
 
 
 def release(entry: Entry) -> Call:

@@ -147,6 +147,7 @@ async def restate(session: Session, entry: Entry, lease: float, wait: Wait | Non
         if entry.state is not HELD:
             return
         call = protocol.update(spec, ledger.id, (protocol.keep(entry, lease),))
+    call.confirm = protocol.GRANTS if lease else None
     # There is nothing to ask about once the hold has run out.
     now = session.now()
     give_up = min(session.give_up_at(spec, wait, now), max(entry.deadline, now + GRACE))

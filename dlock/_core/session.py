@@ -16,8 +16,9 @@ from dlock._core.spec import Spec, ms
 from dlock._core.wait import GRACE, Wait
 from dlock._errors import ClientClosed, DlockError, UnavailableError
 from dlock._net.call import Call
-from dlock._net.link import Link, is_transient
-from dlock._net.settings import Address, Endpoint, describe
+from dlock._net.errors import is_transient
+from dlock._net.link import Link
+from dlock._net.settings import Address, Deployment, describe
 from dlock._net.subscriber import Subscriber, Subscription
 from dlock._runtime import IDLE, Runtime, log
 
@@ -26,17 +27,25 @@ LAST_TRY = 0.05  # the least time that is worth another attempt
 STALL = 0.3  # a timeout that fires this late shows that this process was stopped, not Redis
 
 
+def unavailable(
+    address: Address, cause: Exception | str, name: str | None = None
+) -> UnavailableError:
+    if isinstance(cause, Exception):
+        cause = f"{type(cause).__name__}: {cause}"
+    return UnavailableError(f"Redis at {describe(address)} is unavailable: {cause}", name)
+
+
 class Session:
-    def __init__(self, runtime: Runtime, endpoint: Endpoint, namespace: str) -> None:
+    def __init__(self, runtime: Runtime, deployment: Deployment, namespace: str) -> None:
         self.runtime, self.now = runtime, runtime.now
         self.ledger = Ledger(runtime)
-        self.link = Link(runtime, self.ledger.mutex, endpoint)
+        self.link = Link(runtime, self.ledger.mutex, deployment)
         self.subscriber = Subscriber(runtime, self.ledger.mutex, self.link)
         self._keeper = Keeper(self.ledger, self.link, self.listen)
         self._channel = f"{namespace}:".encode("utf-8", "surrogatepass") + self.ledger.id
 
     def channel(self, spec: Spec) -> bytes:
-        if self.link.topology.sharded:
+        if self.link.atlas.topology.sharded:
             return b"%b:%b" % (spec.key, self.ledger.id)
         return self._channel
 
@@ -55,13 +64,18 @@ class Session:
     async def primaries(self) -> list[Address]:
         if self.ledger.closed:
             raise ClientClosed(CLOSED)
-        return self.link.topology.primaries()
+        atlas = self.link.atlas
+        try:
+            await atlas.refresh(2 * GRACE)
+        except redis.RedisError as error:
+            raise unavailable(atlas.topology.locate(b""), error) from error
+        return atlas.topology.primaries()
 
     def give_up_at(self, spec: Spec, wait: Wait | None, start: float) -> float:
         """When a request stops being retried."""
         if wait and wait.deadline < math.inf:
             return wait.deadline + GRACE
-        patience = min(spec.lease, PATIENCE) if self.link.reached else 0.0
+        patience = min(spec.lease, PATIENCE) if self.link.atlas.known else 0.0
         return start + max(patience, GRACE)
 
     async def call(
@@ -104,16 +118,14 @@ class Session:
         """A request of no entry's. Redis knows a resend by a receipt, for `receipt` seconds."""
         self.ledger.require_open(spec)
         call = protocol.request(spec, op, self.ledger.new_id(), receipt=ms(receipt), **fields)
+        call.confirm = b""
         call.perishes = self.now() + receipt / 2
         reply = await self.call(spec, call)
         await self.finish_serving(spec, reply)
         return reply
 
     def unavailable(self, spec: Spec, cause: Exception | str) -> UnavailableError:
-        if isinstance(cause, Exception):
-            cause = f"{type(cause).__name__}: {cause}"
-        where = describe(self.link.topology.locate(spec.key))
-        return UnavailableError(f"Redis at {where} is unavailable: {cause}", spec.name)
+        return unavailable(self.link.atlas.topology.locate(spec.key), cause, spec.name)
 
     async def finish_serving(self, spec: Spec, reply: Reply) -> None:
         """Sees a long run of waiters through, since this process may be about to end."""
@@ -144,10 +156,11 @@ class Session:
                 lane.add(entry.spec, entry)
                 lanes[lane] = None
             self._keeper.retire()
+            self.link.atlas.retire()
         try:
             for lane in lanes:
                 await lane.flush(self.now() + GRACE)
         finally:
             with ledger.mutex:
                 self.subscriber.close()
-            await self.link.close()
+            await self.link.atlas.close()

@@ -6,84 +6,155 @@ from collections.abc import Sequence
 from typing import Any
 
 import redis
+from redis.exceptions import AskError, MovedError, NoScriptError
 
+from dlock._net.atlas import Atlas
 from dlock._net.call import Call
-from dlock._net.pool import Pool
-from dlock._net.resp import pack
-from dlock._net.settings import Address, Endpoint
-from dlock._net.topology import Topology
-from dlock._runtime import Mutex, Runtime
+from dlock._net.errors import Unconfirmed, is_transient
+from dlock._net.resp import pack, parse_info
+from dlock._net.settings import Address, Deployment, describe
+from dlock._runtime import Mutex, Runtime, log
 
-CONNECTIONS = 8  # per node. Renewal has a pool of its own, so that it never waits for callers.
+HOPS = 5  # redirects that one attempt follows
+VERDICT = 0.5  # seconds for which a primary is trusted to be alone
 
-_DENIALS = (
-    redis.AuthenticationError,
-    redis.exceptions.AuthorizationError,
-    redis.exceptions.NoPermissionError,
-)
-_PASSING = ("BUSY", "LOADING", "READONLY", "NOREPLICAS", "UNBLOCKED")
-
-
-def is_denial(error: BaseException | None) -> bool:
-    """Whether the credentials are at fault."""
-    return isinstance(error, _DENIALS)
-
-
-def is_transient(error: Exception) -> bool:
-    """Whether the same request may well succeed in a moment."""
-    if is_denial(error):
-        return False
-    if isinstance(error, redis.ConnectionError | redis.TimeoutError | redis.ReadOnlyError):
-        return True
-    return any(word.strip("-") in _PASSING for word in str(error).split())
+_ASKING, _MEMORY = pack("ASKING"), pack("INFO", "memory")
 
 
 class Link:
-    def __init__(self, runtime: Runtime, mutex: Mutex, endpoint: Endpoint) -> None:
-        self._runtime, self._mutex, self._endpoint = runtime, mutex, endpoint
-        self.topology = Topology(endpoint.address)
-        self.reached = False  # whether Redis has ever answered
-        self.bus = b"%d" % int(endpoint.options.get("db") or 0)
-        self._packed_bus = pack(self.bus)[4:]
-        self._pools: dict[tuple[Address, bool], Pool] = {}
-
-    def pool(self, address: Address, reserved: bool = False) -> Pool:
-        pool = self._pools.get((address, reserved))
-        if pool is None:
-            pool = Pool(self._runtime, self._mutex, self._endpoint, address, CONNECTIONS)
-            pool = self._pools.setdefault((address, reserved), pool)
-        return pool
+    def __init__(self, runtime: Runtime, mutex: Mutex, deployment: Deployment) -> None:
+        self._runtime, self._now, self._replicas = runtime, runtime.now, deployment.replicas
+        self._mutex = mutex
+        self.atlas = Atlas(runtime, mutex, deployment)
+        self.confirms = True  # whether a grant needs replicas' acknowledgement
+        self.bus = b"%d" % int(deployment.endpoint.options.get("db") or 0)
+        self._packed_bus = b""
+        self._met: set[Address] = set()
+        self._warned = False
+        self._lone_until: dict[Address, float | None] = {}  # None: it has a replica
 
     async def send(self, calls: Sequence[Call], limit: float, reserved: bool = False) -> None:
         """Sends calls for one node together, and gives each its outcome: a reply or an error."""
-        data = b""
-        for call in calls:
-            key, body = call.key, call.body
-            data += call.script.template % (len(key), key, len(body), body, self._packed_bus)
+        atlas, address = self.atlas, None
         try:
-            pool = self.pool(self.topology.locate(key), reserved)
-            replies = await pool.exchange(data, len(calls), limit, calls)
-            self.reached = True
-            for call, reply in zip(calls, replies, strict=False):
-                call.doubts -= 1
-                call.outcome = (
-                    reply if type(reply) is bytes else await self._again(pool, call, reply, limit)
-                )
+            if self._now() > atlas.fresh_until:
+                await atlas.consult(limit)
+            if not self._packed_bus:
+                self._adapt()
+            address = atlas.topology.locate(calls[0].key)
+            if not await self._run(address, calls, limit, reserved):
+                for call in calls:
+                    await self._follow_up(address, call, limit, reserved)
         except redis.RedisError as error:
+            atlas.doubt(address)
             for call in calls:
                 call.outcome = error
 
-    async def _again(self, pool: Pool, call: Call, reply: Any, limit: float) -> bytes | Exception:
-        """Follows up an error that says the script has not run, and what to do about it."""
-        if isinstance(reply, redis.exceptions.NoScriptError):
-            data = pack("EVAL", call.script.source, 1, call.key, call.body, self.bus)
-            (reply,) = await pool.exchange(data, 1, limit, (call,))
+    def _adapt(self) -> None:
+        topology = self.atlas.topology
+        self.bus = b"cluster" if topology.sharded else self.bus
+        self.confirms = (
+            topology.name != "standalone" if self._replicas is None else self._replicas > 0
+        )
+        self._packed_bus = pack(self.bus)[4:]
+
+    async def _follow_up(self, address: Address, call: Call, limit: float, reserved: bool) -> None:
+        """Acts on an error which says that the script has not run, and what to do about it."""
+        asking = whole = False
+        for _ in range(HOPS):
+            error = call.outcome
+            if isinstance(error, NoScriptError):
+                whole = True
+            elif isinstance(error, AskError) and (target := self.redirect(address, error)):
+                address, asking = target, not isinstance(error, MovedError)
+            else:
+                break
+            await self._run(address, (call,), limit, reserved, asking, whole)
+        if isinstance(call.outcome, Exception) and is_transient(call.outcome):
+            self.atlas.doubt(address)
+
+    def redirect(self, source: Address, error: AskError) -> Address | None:
+        lasting = isinstance(error, MovedError)
+        if lasting:
+            self.atlas.doubt()  # slots seldom move alone
+        target = self.atlas.topology.redirect(source, str(error), lasting)
+        if lasting:
+            with self._mutex:
+                self.atlas.on_change()
+        return target
+
+    async def _run(
+        self,
+        address: Address,
+        calls: Sequence[Call],
+        limit: float,
+        reserved: bool,
+        asking: bool = False,
+        whole: bool = False,
+    ) -> bool:
+        """One round trip. Returns whether every call got a reply that is not an error."""
+        data = _ASKING if asking else b""
+        for call in calls:
+            key, body = call.key, call.body
+            if whole:
+                data += pack("EVAL", call.script.source, 1, key, body, self.bus)
+            else:
+                data += call.script.template % (len(key), key, len(body), body, self._packed_bus)
+        needed = await self._acks_needed(address, calls, limit) if self.confirms else 0
+        if needed:  # WAIT speaks for its own connection alone
+            data += pack("WAIT", needed, max(int(limit * 500), 1))
+        if new := address not in self._met:
+            data += _MEMORY
+        count = asking + len(calls) + bool(needed) + new
+        replies = await self.atlas.pool(address, reserved).exchange(data, count, limit, calls)
+        if new:
+            self._meet(address, replies.pop())
+        shortfall = await self._shortfall(address, needed, replies.pop(), limit) if needed else None
+        good = True
+        for call, reply in zip(calls, replies[asking:], strict=False):
+            if type(reply) is not bytes:
+                good = False
+                call.outcome = (
+                    reply if isinstance(reply, Exception) else redis.InvalidResponse(reply)
+                )
+            elif shortfall and call.confirm is not None and call.confirm in reply:
+                good, call.outcome = False, shortfall
+                call.doubts += 1  # it has run, and has to be undone
+            else:
+                call.outcome = reply
             call.doubts -= 1
-        return reply if isinstance(reply, bytes | Exception) else redis.InvalidResponse(reply)
+        return good
 
-    def forget_connections(self) -> None:
-        self._pools = {}
+    async def _acks_needed(self, address: Address, calls: Sequence[Call], limit: float) -> int:
+        if all(call.confirm is None for call in calls):
+            return 0
+        if self._replicas is not None:
+            return self._replicas
+        until = self._lone_until.get(address, 0.0)
+        if until is None:
+            return 1
+        return 0 if self._now() < until or await self._is_lone(address, limit) else 1
 
-    async def close(self) -> None:
-        for pool in list(self._pools.values()):
-            await pool.close()
+    async def _is_lone(self, address: Address, limit: float) -> bool:
+        asked = self._now()
+        lone = await self.atlas.topology.is_lone(address, limit / 2)
+        self._lone_until[address] = asked + VERDICT if lone else None
+        return lone
+
+    async def _shortfall(
+        self, address: Address, needed: int, acks: Any, limit: float
+    ) -> Exception | None:
+        if isinstance(acks, Exception):
+            return acks
+        if acks >= needed or (self._replicas is None and await self._is_lone(address, limit)):
+            return None
+        return Unconfirmed(f"{acks} of the {needed} replicas needed acknowledged the write")
+
+    def _meet(self, address: Address, info: object) -> None:
+        self._met.add(address)
+        facts = parse_info(info)
+        policy = facts.get("maxmemory_policy", "noeviction")
+        if policy != "noeviction" and facts.get("maxmemory") != "0" and not self._warned:
+            self._warned = True
+            warning = "Redis at %s may evict held locks: its maxmemory-policy is %s, not noeviction"
+            self._runtime.call_back(log.warning, warning, describe(address), policy)

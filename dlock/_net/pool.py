@@ -9,6 +9,7 @@ from typing import Any
 import redis
 
 from dlock._net.call import Call
+from dlock._net.resp import pack
 from dlock._net.settings import Address, Endpoint
 from dlock._runtime import Mutex, Parker, Runtime, Wire
 
@@ -59,6 +60,13 @@ class Pool:
     async def connect(self, limit: float) -> Wire:
         """A connection that does not belong to the pool."""
         return await self._runtime.connect(self._kind, self._options, limit)
+
+    async def ask(self, limit: float, *words: bytes | str | int) -> Any:
+        """One command's reply. An error reply is raised."""
+        (reply,) = await self.exchange(pack(*words), 1, limit)
+        if isinstance(reply, Exception):
+            raise reply
+        return reply
 
     async def exchange(
         self, data: bytes, replies: int, limit: float, calls: Sequence[Call] = ()

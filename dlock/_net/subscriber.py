@@ -8,7 +8,8 @@ from typing import Any, Protocol
 
 import redis
 
-from dlock._net.link import Link, is_transient
+from dlock._net.errors import is_transient
+from dlock._net.link import Link
 from dlock._net.resp import pack
 from dlock._net.settings import Address
 from dlock._runtime import Mutex, Runtime, Wire, Worker, log
@@ -49,6 +50,7 @@ class Subscriber:
         self.subscriptions: dict[bytes, Subscription] = {}
         self.closed = False
         self._listeners: dict[Address, _Listener] = {}
+        link.atlas.on_change = self.relocate
 
     def is_ready(self, channel: bytes) -> bool:
         subscription = self.subscriptions.get(channel)
@@ -67,10 +69,16 @@ class Subscriber:
         return subscription
 
     def place(self, subscription: Subscription) -> None:
-        address = self.link.topology.locate(subscription.channel)
+        address = self.link.atlas.topology.locate(subscription.channel)
         if address not in self._listeners:
             self._listeners[address] = _Listener(self, address)
         self._listeners[address].add(subscription)
+
+    def relocate(self) -> None:
+        """Moves the subscriptions whose channels another node now serves."""
+        for listener in list(self._listeners.values()):
+            for subscription in listener.give_up_strays():
+                self.place(subscription)
 
     def close(self) -> None:
         self.closed = True
@@ -99,6 +107,16 @@ class _Listener:
         if self._wire:
             self._wire.poke()
 
+    def give_up_strays(self) -> list[Subscription]:
+        locate = self._hub.link.atlas.topology.locate
+        strays = [one for channel, one in self._mine.items() if locate(channel) != self._address]
+        for subscription in strays:
+            subscription.ready = False
+            del self._mine[subscription.channel]
+        if strays and self._wire:
+            self._wire.poke()
+        return strays
+
     def retire(self) -> None:
         self._worker.retire()
         if self._wire:
@@ -113,11 +131,12 @@ class _Listener:
             self._unsent = list(self._mine)
         wire, error = None, None
         try:
-            self._wire = wire = await hub.link.pool(self._address).connect(LIMIT)
+            self._wire = wire = await hub.link.atlas.pool(self._address).connect(LIMIT)
             await self._listen(wire)
         except redis.RedisError as failure:
             error = failure
             log.debug("the subscriber at %s:%s failed: %s", *self._address, error)
+            hub.link.atlas.doubt(self._address)
         finally:
             with hub.mutex:
                 self._wire = None
@@ -148,7 +167,7 @@ class _Listener:
                 raise redis.TimeoutError("Timeout waiting for the subscriber's reply")
 
     def _changes(self) -> list[bytes]:
-        prefix = "S" if self._hub.link.topology.sharded else ""
+        prefix = "S" if self._hub.link.atlas.topology.sharded else ""
         with self._hub.mutex:
             unused = self._drop_unused()
             wanted, self._unsent = self._unsent, []
@@ -156,7 +175,9 @@ class _Listener:
         return commands + [pack(prefix + "SUBSCRIBE", c) for c in wanted if c in self._mine]
 
     def _handle(self, reply: Any) -> None:
-        if isinstance(reply, Exception):
+        if isinstance(reply, redis.exceptions.MovedError):
+            self._hub.link.redirect(self._address, reply)
+        elif isinstance(reply, Exception):
             raise reply
         if not isinstance(reply, list):
             return
@@ -181,6 +202,7 @@ class _Listener:
         if now < self._tidy_at and not hub.closed:
             return []
         self._tidy_at = now + 0.5
+        hub.link.atlas.keep_fresh()
         unused = [
             channel
             for channel, subscription in self._mine.items()

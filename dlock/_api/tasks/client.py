@@ -13,7 +13,7 @@ from dlock._api.tasks.locks import Lock, MultiLock, RWLock, Semaphore
 from dlock._api.tasks.scope import TaskScope
 from dlock._checks import Duration
 from dlock._info import Info, Party, ServerInfo
-from dlock._net import settings
+from dlock._net.resolve import resolve
 
 
 class Client(Factory[TaskScope, Lock, RWLock, Semaphore, MultiLock, Latch, Barrier, Election]):
@@ -24,12 +24,13 @@ class Client(Factory[TaskScope, Lock, RWLock, Semaphore, MultiLock, Latch, Barri
 
     def __init__(
         self,
-        server: str | redis.asyncio.Redis | None = None,
+        server: str | redis.asyncio.Redis | redis.asyncio.RedisCluster | None = None,
         *,
         namespace: str = "dlock",
         lease: Duration = 10.0,
+        replicas: int | None = None,
     ) -> None:
-        self._scope = TaskScope(settings.resolve(server, redis.asyncio), namespace, lease)
+        self._scope = TaskScope(resolve(server, redis.asyncio, replicas), namespace, lease)
 
     async def info(self, name: str) -> Info | None:
         """How a name of any kind stands; None if it is not in use."""

@@ -15,7 +15,7 @@ from dlock._checks import Duration
 from dlock._core.wait import GRACE
 from dlock._drivers.threads import run
 from dlock._info import Info, Party, ServerInfo
-from dlock._net import settings
+from dlock._net.resolve import resolve
 
 
 class Client(Factory[ThreadScope, Lock, RWLock, Semaphore, MultiLock, Latch, Barrier, Election]):
@@ -26,12 +26,13 @@ class Client(Factory[ThreadScope, Lock, RWLock, Semaphore, MultiLock, Latch, Bar
 
     def __init__(
         self,
-        server: str | redis.Redis | None = None,
+        server: str | redis.Redis | redis.RedisCluster | None = None,
         *,
         namespace: str = "dlock",
         lease: Duration = 10.0,
+        replicas: int | None = None,
     ) -> None:
-        self._scope = ThreadScope(settings.resolve(server, redis), namespace, lease).start()
+        self._scope = ThreadScope(resolve(server, redis, replicas), namespace, lease).start()
 
     def info(self, name: str) -> Info | None:
         """How a name of any kind stands; None if it is not in use."""

@@ -1,0 +1,82 @@
+"""A primary that Sentinels watch over."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import redis
+
+from dlock._net.pool import Pool
+from dlock._net.resp import pack
+from dlock._net.settings import Address, Deployment
+from dlock._net.topology import Failures, Topology
+
+_UNSETTLED = {b"s_down", b"o_down", b"disconnected", b"failover_in_progress"}
+
+
+class Sentinel(Topology):
+    name = "sentinel"
+    period = 0.5  # after a manual failover the old primary gives no sign for some ten seconds
+
+    def __init__(
+        self, deployment: Deployment, pool: Callable[[Address], Pool], failures: Failures
+    ) -> None:
+        self._sentinels = [endpoint.address for endpoint in deployment.sentinels]
+        super().__init__(self._sentinels[0])  # what errors name, until the primary is known
+        self._pool, self._failures = pool, failures
+        self._service, self._remap = deployment.service, deployment.remap
+
+    def _place(self, host: bytes, port: bytes) -> Address:
+        address = host.decode(), int(port)
+        return self._remap(address) if self._remap else address
+
+    async def refresh(self, limit: float) -> bool:
+        question = "SENTINEL", "GET-MASTER-ADDR-BY-NAME", self._service
+        source, answer = await self._failures.ask_any(self._pool, self._sentinels, limit, *question)
+        if self._failures.is_recent(self._address) or not answer:
+            self._failures.demote(source)  # it may be cut off, so try another next time
+        if not answer:
+            raise redis.ResponseError(f"The Sentinel knows no service {self._service!r}")
+        before, self._address = self._address, self._place(*answer)
+        return self._address != before
+
+    async def is_lone(self, address: Address, limit: float) -> bool:
+        """Most must agree and none object, since at first only one knows of a failover."""
+        data = pack("SENTINEL", "MASTER", self._service) + pack(
+            "SENTINEL", "REPLICAS", self._service
+        )
+        agreed, majority = 0, len(self._sentinels) // 2 + 1
+        for sentinel in self._failures.best_first(self._sentinels):
+            if agreed >= majority and self._failures.is_recent(sentinel):
+                continue
+            try:
+                primary, replicas = await self._pool(sentinel).exchange(data, 2, limit / 2)
+            except redis.RedisError:
+                self._failures.note(sentinel)
+                continue
+            if not isinstance(primary, list) or not isinstance(replicas, list):
+                continue
+            facts = _fields(primary)
+            if self._place(facts[b"ip"], facts[b"port"]) != address or not _is_settled(facts):
+                return False
+            if any(_is_replicating(_fields(replica)) for replica in replicas):
+                return False
+            agreed += 1
+        return agreed >= majority
+
+
+def _fields(reply: list[Any]) -> dict[bytes, bytes]:
+    return dict(zip(reply[::2], reply[1::2], strict=True))
+
+
+def _is_settled(facts: dict[bytes, bytes]) -> bool:
+    return not _UNSETTLED.intersection(facts[b"flags"].split(b","))
+
+
+def _is_replicating(facts: dict[bytes, bytes]) -> bool:
+    """A deposed primary is listed as a replica well before it becomes one."""
+    following = (
+        facts.get(b"role-reported") != b"master" and facts.get(b"master-link-status") == b"ok"
+    )
+    return following and _is_settled(facts)
