@@ -6,12 +6,13 @@ PYTHON ?= python3
 WORKERS ?= 4
 BIN := .venv/bin
 
-.PHONY: help demo test lint bench
+.PHONY: help demo test lint model bench
 
 help:
 	@echo "make demo    watch processes share a lock, on a throwaway server"
 	@echo "make test    run the tests"
 	@echo "make lint    run ruff and mypy"
+	@echo "make model   run many more simulated schedules than the tests do"
 	@echo "make bench   measure dlock beside other Redis locks"
 
 demo: .venv/.has-embedded
@@ -24,6 +25,9 @@ lint: .venv/.has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+model: .venv/.has-dev
+	@PYTHONPATH=tests $(BIN)/python -m model $(ARGS)
 
 bench: .venv/.has-bench
 	@$(BIN)/python -m benchmarks $(ARGS)

@@ -29,6 +29,7 @@ async def _with_entry(
         raise
     finally:
         if failure or entry.grant:
+            entry.count = 0  # no release is owed, even if it was lost during an action
             await abandon(session, entry, failure)
 
 

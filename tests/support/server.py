@@ -21,9 +21,12 @@ def binary():
 
 
 class Server(Child):
-    """`config` holds directives, with `_` for `-`. `redis` is a client for looking inside."""
+    """`config` holds directives, with `_` for `-`. `redis` is a client for looking inside.
 
-    def __init__(self, directory, **config):
+    With `sentinel`, the text of its configuration file, it is a Sentinel.
+    """
+
+    def __init__(self, directory, sentinel=None, **config):
         # On Linux the server can listen beside the reservation, which keeps the port ours
         # while the server is down.
         self._reservation = reserve_port()
@@ -34,6 +37,10 @@ class Server(Child):
         self._log = directory / "server.log"
         config = {"bind": "127.0.0.1", "port": self.port, "dir": directory, "save": "", **config}
         self._argv = [binary()]
+        if sentinel:
+            (file := directory / "sentinel.conf").write_text(sentinel + "\n")
+            self._argv += [str(file), "--sentinel"]
+            del config["save"]
         for directive, value in config.items():
             self._argv += ["--" + directive.replace("_", "-"), str(value)]
         self.redis = redis.Redis(

@@ -1,0 +1,158 @@
+"""Just enough of Redis to run dlock's scripts under lupa, on the world's clock."""
+
+import functools
+import hashlib
+import json
+import zlib
+
+from lupa import lua51
+
+EPOCH = 1_800_000_000
+
+_lua = lua51.LuaRuntime(encoding=None)
+
+
+def _to_python(value):
+    if lua51.lua_type(value) == "table":
+        if len(value):
+            return [_to_python(item) for item in value.values()]
+        return {key.decode(): _to_python(item) for key, item in value.items()}
+    if isinstance(value, bytes):
+        return value.decode()
+    assert abs(value) < 1e14, "cjson would round this number"
+    return value
+
+
+def _to_lua(value):
+    if isinstance(value, dict):
+        return _lua.table_from({key.encode(): _to_lua(item) for key, item in value.items()})
+    if isinstance(value, list):
+        return _lua.table_from([_to_lua(item) for item in value])
+    return value.encode() if isinstance(value, str) else value
+
+
+@functools.lru_cache(1024)
+def _decode(text):
+    return _to_lua(json.loads(text))
+
+
+_copy = _lua.execute(b"""
+    local function copy(value)
+      if type(value) ~= 'table' then return value end
+      local fresh = {}
+      for key, item in pairs(value) do fresh[key] = copy(item) end
+      return fresh
+    end
+    return copy
+""")
+
+_lua.globals()[b"cjson"] = _lua.table_from(
+    {
+        b"encode": lambda table: json.dumps(_to_python(table), separators=(",", ":")).encode(),
+        b"decode": lambda text: _copy(_decode(text)),
+    }
+)
+
+
+@functools.cache
+def _compile(source, steps):
+    # A small allowance makes a few entries do what hundreds would.
+    assert source.count(b"STEPS = 100") == 1
+    source = source.replace(b"STEPS = 100", b"STEPS = %d" % steps)
+    return _lua.eval(b"function(redis, KEYS, ARGV) %b\nend" % source)
+
+
+class Server:
+    def __init__(self, world, steps):
+        self._world, self._steps = world, steps
+        self._hashes, self._expiry, self.scripts, self.channels = {}, {}, {}, {}
+        self._redis = _lua.table_from({b"call": self._call, b"pcall": self._call})
+        self.after_script = lambda key: None
+
+    @property
+    def ms(self):
+        return int((EPOCH + self._world.time) * 1000)
+
+    def hash(self, key):
+        if self._expiry.get(key, self.ms) < self.ms:
+            del self._hashes[key], self._expiry[key]
+        return self._hashes.get(key, {})
+
+    def keys(self):
+        return [key for key in list(self._hashes) if self.hash(key)]
+
+    def execute(self, link, verb, *words):
+        """Returns the reply, or the text of an error."""
+        if verb == b"EVAL":
+            self.scripts[hashlib.sha1(words[0]).hexdigest().encode()] = words[0]
+            return self._evaluate(*words)
+        if verb == b"EVALSHA":
+            source = self.scripts.get(words[0])
+            return self._evaluate(source, *words[1:]) if source else "NOSCRIPT No such script"
+        if verb in (b"SUBSCRIBE", b"UNSUBSCRIBE"):
+            listeners = self.channels.setdefault(words[0], {})
+            listeners.pop(link, None) if verb == b"UNSUBSCRIBE" else listeners.setdefault(link)
+            return [verb.lower(), words[0], 1]
+        return {b"PING": [b"pong", b""], b"HELLO": [b"mode", b"standalone"], b"INFO": b""}[verb]
+
+    def hang_up(self, link):
+        for listeners in self.channels.values():
+            listeners.pop(link, None)
+
+    def _evaluate(self, source, _, key, *arguments):
+        script = _compile(source, self._steps)
+        reply = script(self._redis, _lua.table_from([key]), _lua.table_from(arguments))
+        self._world.say("redis:", arguments[0].decode(), "->", reply)
+        assert key in self._expiry or not self.hash(key), "a key was left without an expiry"
+        self.after_script(key)
+        return reply
+
+    def _call(self, verb, *words):
+        reply = getattr(self, "_" + verb.decode().lower())(*words)
+        return _lua.table_from(reply, recursive=True) if isinstance(reply, list) else reply
+
+    def _time(self):
+        return [b"%d" % part for part in divmod(int((EPOCH + self._world.time) * 1e6), 10**6)]
+
+    def _exists(self, key):
+        return int(bool(self.hash(key)))
+
+    def _hget(self, key, field):
+        return self.hash(key).get(field, False)
+
+    def _hexists(self, key, field):
+        return int(field in self.hash(key))
+
+    def _hlen(self, key):
+        return len(self.hash(key))
+
+    def _hset(self, key, *pairs):
+        self._hashes[key] = self.hash(key) | dict(zip(pairs[::2], pairs[1::2], strict=True))
+
+    def _hdel(self, key, *fields):
+        for field in fields:
+            self.hash(key).pop(field, None)
+
+    def _hscan(self, key, cursor, _, count):
+        """As in Redis, a field that is there all through a scan is returned, and others may be."""
+        rest = sorted((zlib.crc32(field) + 1, field) for field in self.hash(key))
+        rest = [row for row in rest if row[0] >= int(cursor)]
+        page = [word for _, field in rest[:count] for word in (field, self.hash(key)[field])]
+        return [b"%d" % (rest[count][0] if len(rest) > count else 0), page]
+
+    def _pexpireat(self, key, when):
+        if self.hash(key):
+            self._expiry[key] = int(when)
+
+    def _pexpire(self, key, span):
+        self._pexpireat(key, self.ms + int(span))
+
+    def _pttl(self, key):
+        return self._expiry[key] - self.ms
+
+    def _pubsub(self, _, channel):
+        return [channel, len(self.channels.get(channel, ()))]
+
+    def _publish(self, channel, message):
+        for link in list(self.channels.get(channel, ())):
+            link.push([b"message", channel, message])

@@ -1,0 +1,57 @@
+"""Realistic bugs to plant in a copy of the source, to show that the checkers can fail."""
+
+import os
+import shutil
+from pathlib import Path
+
+ROOT = Path(__file__).parents[2]
+
+# name: (file, what is right, what is planted)
+BUGS = {
+    "release-checks-no-owner": (
+        "lua/thin.lua",
+        """if last and string.match(rest, '^,"thin":{"thin":"%a+","id":"([^"]+)"') == id then""",
+        """if last and string.match(rest, '^,"thin"') then""",
+    ),
+    "stale-grant-believed": (
+        "dlock/_core/ledger.py",
+        " or report.stamp != entry.stamp or self.now() >= entry.deadline:",
+        " or report.stamp > entry.stamp or self.now() >= entry.deadline:",
+    ),
+    "resend-counted-twice": (
+        "lua/requests/latch.lua",
+        "if receipt then",
+        "if receipt and request.delete then",
+    ),
+    "lease-counted-from-the-reply": (
+        "dlock/_core/ledger.py",
+        "entry.deadline = reply.sent + trusted(lease)",
+        "entry.deadline = self.now() + trusted(lease)",
+    ),
+    "newcomer-jumps-a-fair-queue": (
+        "lua/engine.lua",
+        "or not (entry.fair or owed(head))",
+        "or not owed(head) or entry.count == 1",
+    ),
+    "token-restarts-with-the-key": (
+        "lua/store.lua",
+        "math.max(tonumber(state.last) + 1, micros)",
+        "tonumber(state.last) + 1",
+    ),
+    "hand-off-tells-nobody": (
+        "lua/engine.lua",
+        "        grant(head)\n        mail.tell(head)\n",
+        "        grant(head)\n",
+    ),
+}
+
+
+def plant(name, directory):
+    """Copies the source into the directory. Returns the environment in which that copy is used."""
+    for part in ("dlock", "lua"):
+        shutil.copytree(ROOT / part, directory / part, ignore=shutil.ignore_patterns("__pycache__"))
+    file, right, wrong = BUGS[name]
+    source = (directory / file).read_text()
+    assert source.count(right) == 1, f"{name} no longer applies to {file}"
+    (directory / file).write_text(source.replace(right, wrong))
+    return os.environ | {"PYTHONPATH": os.pathsep.join([str(directory), str(ROOT / "tests")])}
