@@ -37,7 +37,7 @@ def test_a_seed_replays_exactly(capsys):
 @pytest.mark.parametrize("bug", BUGS)
 def test_a_planted_bug_is_caught(bug, tmp_path):
     done = subprocess.run(
-        [sys.executable, "-m", "model", "--count", str(SCHEDULES)],
+        [sys.executable, "-m", "model", "--count", "1000"],
         env=plant(bug, tmp_path),
         cwd=tmp_path,
         capture_output=True,

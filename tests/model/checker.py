@@ -4,7 +4,7 @@ import functools
 import itertools
 import json
 
-from dlock._core.entry import HELD
+from dlock._core.entry import HELD, WAITING
 
 STARVING = 0.05
 PROMPT = 0.03  # how long a calm world may leave a free lock to its waiters
@@ -99,8 +99,10 @@ class Name:
 
     def _check_turn(self, entry, queue):
         arrival = self._arrivals[int(entry["ticket"])]
-        passed = [e["id"] for e in queue if self._arrivals[int(e["ticket"])] < arrival]
-        passed = [id for id in passed if self._entries.get(id, {}).get("role") == "wait"]
+        # One that had expired, and has come back in this very call, was not there to be passed.
+        stays = {(e["id"], e["stamp"]) for e in self._entries.values() if e["role"] == "wait"}
+        earlier = (e for e in queue if self._arrivals[int(e["ticket"])] < arrival)
+        passed = [e["id"] for e in earlier if (e["id"], e["stamp"]) in stays]
         assert not (passed and entry.get("fair")), "a fair request jumped the queue"
         if self._head in passed:
             assert not self._entries[self._head].get("fair"), "a fair head was overtaken"
@@ -130,6 +132,14 @@ class Checker:
         for name in self._names.values() if self._calm else ():
             since = name.neglected_since or self.world.time
             assert self.world.time < since + PROMPT, "a free lock was left to its waiters"
+        for session in self.sessions if self._calm else ():
+            for entry in session.ledger.entries.values():
+                if entry.state is WAITING:
+                    record = read(self.server.hash(entry.spec.key))[1].get(entry.id.decode(), {})
+                    since = record.get("role") == "hold" and record.get("since")
+                    assert not since or self.server.ms < since + PROMPT * 1000, (
+                        "a grant went untold"
+                    )
 
     def _check_beliefs(self, key, entries):
         spec = entries[0].spec

@@ -111,6 +111,6 @@ class Schedule:
         for session in self.checker.sessions:
             if not session.runtime.dead:
                 ledger = session.ledger
-                assert not (ledger.entries or ledger._holds or ledger._lines), "an entry is left"
+                assert not any([ledger.entries, ledger._holds, ledger._lines]), "an entry is left"
                 assert not session.subscriber.subscriptions, "a subscription is left"
                 assert all(task.done for task in session.runtime.tasks), "a job is left"

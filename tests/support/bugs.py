@@ -6,12 +6,12 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
 
-# name: (file, what is right, what is planted)
+# Each is a file, what is right in it, and what is planted instead.
 BUGS = {
     "release-checks-no-owner": (
-        "lua/thin.lua",
-        """if last and string.match(rest, '^,"thin":{"thin":"%a+","id":"([^"]+)"') == id then""",
-        """if last and string.match(rest, '^,"thin"') then""",
+        "lua/requests/update.lua",
+        "entry = leave(entry, wish)",
+        "entry = leave(entry or engine.find(state.newest or wish.id), wish)",
     ),
     "stale-grant-believed": (
         "dlock/_core/ledger.py",
