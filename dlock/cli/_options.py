@@ -1,7 +1,7 @@
 """The options that say which server a command talks to."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import click
 
@@ -19,9 +19,9 @@ def server_options(default: str = "$DLOCK_URL, $REDIS_URL, localhost") -> Callab
     return lambda command: url(namespace(command))
 
 
-def connect(url: str | None, namespace: str) -> dlock.Client:
+def connect(url: str | None, namespace: str, **options: Any) -> dlock.Client:
     """Make the client that the options describe. A value that it refuses is bad usage."""
     try:
-        return dlock.Client(url, namespace=namespace)
+        return dlock.Client(url, namespace=namespace, **options)
     except ValueError as error:
         raise click.UsageError(str(error)) from error

@@ -11,6 +11,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from dlock.cli._output import write
 
 _TICK = 0.1
+_CTRL_Z = b"\x1a"
 # The alternate screen, no cursor, and no wrapping in case a terminal measures a glyph otherwise.
 _ENTER, _LEAVE = "\x1b[?1049h\x1b[?25l\x1b[?7l", "\x1b[?7h\x1b[?25h\x1b[?1049l"
 
@@ -19,35 +20,30 @@ Draw = Callable[[int, int], list[str]]  # given the columns and the lines that t
 
 def display(draw: Draw) -> None:
     """Shows what `draw` gives, until q, Ctrl-C or SIGTERM."""
-    suspensions: list[int] = []
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    if sys.platform != "win32":
-        signal.signal(signal.SIGTSTP, lambda number, _: suspensions.append(number))
     with suppress(KeyboardInterrupt):
+        while _show(draw) == _CTRL_Z:
+            # As the terminal would have done. It refuses to say if it is not ours.
+            with suppress(OSError):
+                if os.tcgetpgrp(sys.stdin.fileno()) == os.getpgrp():
+                    os.killpg(os.getpgrp(), signal.SIGTSTP)
+
+
+def _show(draw: Draw) -> bytes:
+    """Returns the key that ended it."""
+    with _taken() as keyboard:
+        shown = None
         while True:
-            with _taken() as keyboard:
-                shown = None
-                while not suspensions:
-                    size = _size()
-                    if (frame := (size, draw(*size))) != shown:
-                        shown = frame
-                        lines = (f"\x1b[2K{line}" for line in frame[1][: size[1]])
-                        write(["\x1b[H\x1b[2K", "\n".join(lines), _rest(frame[1], size[1])], end="")
-                    if _quits(keyboard):
-                        return
-            suspensions.clear()
-            os.kill(os.getpid(), signal.SIGSTOP)  # Ctrl-Z, now that the shell has its screen back
-
-
-def _size() -> tuple[int, int]:
-    # Not shutil's, which would prefer a stale $COLUMNS after a resize.
-    columns, lines = os.get_terminal_size()
-    return columns or 80, lines or 24
-
-
-def _rest(lines: list[str], height: int) -> str:
-    """Clears what an earlier, longer frame left below."""
-    return "\n\x1b[J" if len(lines) < height else ""
+            # Not shutil's, which would prefer a stale $COLUMNS after a resize.
+            size = os.get_terminal_size()
+            height = size.lines or 24
+            lines = draw(size.columns or 80, height)[:height]
+            if (size, lines) != shown:
+                shown = size, lines
+                rows = "\n".join(f"\x1b[2K{line}" for line in lines + [""] * (height - len(lines)))
+                write([f"\x1b[H{rows}"], end="")
+            if (key := _key(keyboard)) in (b"q", _CTRL_Z):
+                return key
 
 
 @contextmanager
@@ -57,21 +53,24 @@ def _taken() -> Iterator[int | None]:
         keyboard = None
         if sys.platform != "win32" and sys.stdin and sys.stdin.isatty():
             import termios
-            import tty
 
             keyboard = sys.stdin.fileno()
-            before = termios.tcgetattr(keyboard)
+            before, modes = termios.tcgetattr(keyboard), termios.tcgetattr(keyboard)
             stack.callback(termios.tcsetattr, keyboard, termios.TCSAFLUSH, before)
-            tty.setcbreak(keyboard)
+            modes[3] &= ~(termios.ECHO | termios.ICANON)
+            modes[6][termios.VMIN], modes[6][termios.VTIME] = 1, 0
+            # Ctrl-Z comes as a key. A signal would stop a wrapper such as `uv run` at once, and
+            # the shell would take the terminal before we had put it right.
+            modes[6][termios.VSUSP] = os.fpathconf(keyboard, "PC_VDISABLE")
+            termios.tcsetattr(keyboard, termios.TCSAFLUSH, modes)
         stack.callback(write, [_LEAVE], end="")
         write([_ENTER], end="")
         yield keyboard
 
 
-def _quits(keyboard: int | None) -> bool:
+def _key(keyboard: int | None) -> bytes:
     if keyboard is None:
         time.sleep(_TICK)
     elif select.select([keyboard], [], [], _TICK)[0]:
-        keys = os.read(keyboard, 1024)
-        return not keys or b"q" in keys.lower()
-    return False
+        return os.read(keyboard, 1).lower() or b"q"
+    return b""

@@ -47,7 +47,8 @@ def command(
     LONGEST that of the oldest wait. --json prints one look.
     """
     title = plain(namespace if pattern == "*" else f"{namespace} {redact(pattern)}")
-    with connect(url, namespace) as client:
+    # A call retries for one lease, and until it gives up an outage would not show.
+    with connect(url, namespace, lease=1) as client:
         if as_json:
             _json.write_list(map(_json.info, _look(client, pattern).infos))
         elif once or not sys.stdout.isatty() or os.getenv("TERM") == "dumb":
@@ -80,8 +81,9 @@ def _frame(title: str, look: _Look, columns: int | None, lines: int | None) -> l
         return paint(text if columns is None else clip(text, columns), style)
 
     infos = look.infos if lines is None else look.infos[: max(lines - 4, 1)]
+    heading = f"{look.time}  {title}: {look.totals}"
     frame = [
-        line(f"{look.time}  {title}: {look.totals}", "bold"),
+        line(look.totals if columns and len(heading) > columns else heading, "bold"),
         line(look.trouble and f"Stale: {look.trouble}", "red"),
         *overview(infos, columns, whole_names=False),
     ]
