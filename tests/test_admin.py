@@ -225,7 +225,6 @@ def test_a_closed_client(client, call):
         CALLS[call](client)
 
 
-@pytest.mark.xfail(reason="SCAN is not resent", raises=dlock.UnavailableError)
 def test_infos_outlasts_a_lost_reply(connect, proxy, client):
     client.lock("a").acquire()
     trap = proxy.drop_reply(lambda command: command[0] == b"SCAN")

@@ -109,7 +109,6 @@ def test_a_wait_that_was_begun_anew_is_not_confirmed(cli, client, actor, wants, 
     cli("deadlocks", status=1)
 
 
-@pytest.mark.xfail(reason="a Party does not say that its hold is only running out")
 def test_a_hold_that_was_given_up_is_in_no_deadlock(cli, client, actor, wants):
     ann, bob, a, b = actor(), actor(), client.lock("a"), client.lock("b")
     ann(a.acquire)

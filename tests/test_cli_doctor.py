@@ -75,9 +75,7 @@ def test_it_fails_when_and_only_when_locks_do(start_server, rules, failing):
     "config",
     [
         ("min-replicas-to-write", 1),
-        pytest.param(
-            ("maxmemory", 1), marks=pytest.mark.xfail(reason="a full server passes the probe")
-        ),
+        ("maxmemory", 1),
     ],
     ids=lambda config: config[0],
 )

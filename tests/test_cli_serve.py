@@ -54,3 +54,11 @@ def test_a_port_that_is_taken():
 
 def test_a_port_that_cannot_be():
     assert CliRunner().invoke(main, ["serve", "--port", "65536"]).exit_code == 2
+
+
+def test_url_names_the_port_and_never_another_host():
+    argv = [*DLOCK, "serve", "--url", "redis://127.0.0.1:0", "--namespace", "any"]
+    with contextlib.closing(Terminal(argv)) as terminal:
+        assert not refuses(terminal.expect("Ready").strip())
+    refusal = CliRunner().invoke(main, ["serve", "--url", "redis://:secret@example.invalid:0"])
+    assert (refusal.exit_code, "secret" in refusal.output) == (2, False)

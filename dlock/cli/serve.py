@@ -1,5 +1,6 @@
 """``dlock serve``: the embedded server, in the foreground."""
 
+import re
 import signal
 import socket
 import time
@@ -21,12 +22,19 @@ from dlock.embedded import Server
     show_default=True,
     help="0 picks a free one.",
 )
-def command(port: int) -> None:
+@click.option("--url", metavar="URL", help="redis://127.0.0.1:PORT, in place of --port.")
+@click.option("--namespace", metavar="NAME", help="Ignored: the server serves every namespace.")
+def command(port: int, url: str | None, namespace: str | None) -> None:
     """Run a throwaway Valkey server on 127.0.0.1, for development, until Ctrl-C.
 
     It has no password, and saves nothing. Its URL is printed on stdout once it is ready. It needs
     dlock's `embedded` extra.
     """
+    if url is not None:
+        found = re.fullmatch(r"(?:redis|valkey)://(?:127\.0\.0\.1|localhost):(\d{1,5})/?0?", url)
+        if not found or int(found[1]) > 65535:
+            raise click.UsageError("--url must be redis://127.0.0.1:PORT; it serves nowhere else")
+        port = int(found[1])
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with suppress(KeyboardInterrupt), Server(port or None) as server:
