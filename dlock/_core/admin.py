@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import fnmatch
 import itertools
 import re
@@ -13,6 +14,7 @@ from typing import Any
 import redis
 
 from dlock._core import protocol, scripts, survey
+from dlock._core.entry import Entry
 from dlock._core.protocol import Reply
 from dlock._core.session import Session, unavailable
 from dlock._core.spec import Spec, name_of
@@ -22,7 +24,7 @@ from dlock._info import Info, Party, ServerInfo
 from dlock._net.call import Call
 from dlock._net.resp import pack, parse_info
 from dlock._net.settings import Address, describe
-from dlock._runtime import new_id
+from dlock._runtime import Caller, new_id
 
 PAGE = 500  # keys for each SCAN, and so for each round trip of scripts
 LIMIT = 5 * GRACE
@@ -40,9 +42,12 @@ def _in_use(info: Info) -> bool:
 
 
 async def _command(session: Session, address: Address, *words: bytes | str | int) -> Any:
-    """Its reply, or the error that Redis answered with."""
+    """Its reply, or the error that Redis answered with. A reset connection gets a second try."""
+    pool, data = session.link.atlas.pool(address), pack(*words)
     try:
-        return (await session.link.atlas.pool(address).exchange(pack(*words), 1, LIMIT))[0]
+        with contextlib.suppress(redis.ConnectionError):
+            return (await pool.exchange(data, 1, LIMIT))[0]
+        return (await pool.exchange(data, 1, LIMIT))[0]
     except redis.RedisError as error:
         raise unavailable(address, error) from error
 
@@ -134,9 +139,9 @@ async def _server(session: Session, address: Address, spec_of: SpecOf) -> Server
 
 
 async def _try_script(session: Session, spec: Spec) -> str | None:
-    """Leaves a receipt for a moment, which takes the commands that a lock does."""
-    wish = b'{"id":"%b","count":0,"bury":true}' % session.ledger.new_id()
-    calls = [protocol.update(spec, session.ledger.id, [wish]), survey.page(spec)]
+    """Takes and frees a lock of its own through the engine, as replicas have to confirm it."""
+    entry = Entry(session.ledger, replace(spec, mode="shared"), Caller("doctor", lambda: True), 1)
+    calls = [protocol.acquire(entry, False, False), protocol.release(entry), survey.page(spec)]
     await session.link.send(calls, LIMIT)
     return next((str(call.outcome) for call in calls if isinstance(call.outcome, Exception)), None)
 

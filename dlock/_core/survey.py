@@ -96,7 +96,9 @@ def _party(record: Record, now: int) -> Party:
     host, pid, thread = record["who"].split(" ")[:3]
     return Party(
         id=record["id"],
-        owner=f"released {record['id']}" if record.get("lingers") else unescape(record["owner"].removeprefix("=")),
+        owner=f"released {record['id']}"
+        if record.get("lingers")
+        else unescape(record["owner"].removeprefix("=")),
         mode=record["mode"],
         count=int(record["count"] - record.get("taken", 0)),
         token=int(record["token"]) if "token" in record else None,
