@@ -6,13 +6,14 @@ PYTHON ?= python3
 WORKERS ?= 4
 BIN := .venv/bin
 
-.PHONY: help demo test lint model bench
+.PHONY: help demo test lint model chaos bench
 
 help:
 	@echo "make demo    watch processes share a lock, on a throwaway server"
 	@echo "make test    run the tests"
 	@echo "make lint    run ruff and mypy"
 	@echo "make model   run many more simulated schedules than the tests do"
+	@echo "make chaos   check the guarantees on real servers, under injected faults"
 	@echo "make bench   measure dlock beside other Redis locks"
 
 demo: .venv/.has-embedded
@@ -28,6 +29,9 @@ lint: .venv/.has-dev
 
 model: .venv/.has-dev
 	@PYTHONPATH=tests $(BIN)/python -m model $(ARGS)
+
+chaos: .venv/.has-dev
+	@PYTHONPATH=tests $(BIN)/python -m chaos $(ARGS)
 
 bench: .venv/.has-bench
 	@$(BIN)/python -m benchmarks $(ARGS)
