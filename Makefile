@@ -1,16 +1,17 @@
 # Every target sets up .venv by itself. Flags go in ARGS: make test ARGS="-k fair -x"
-# DLOCK_TEST_SERVER=redis-server make test    runs the tests on another server binary.
+# docs/development.md has the settings that choose a server or a topology for the tests.
 
 PYTHON ?= python3
 # More workers than cores, because the tests mostly wait.
-WORKERS ?= 4
+WORKERS ?= 6
 BIN := .venv/bin
 
-.PHONY: help demo test lint model chaos bench
+.PHONY: help test-server matrix demo test lint model chaos bench
 
 help:
 	@echo "make demo    watch processes share a lock, on a throwaway server"
 	@echo "make test    run the tests"
+	@echo "make matrix  run the tests on other versions of Redis, Python and redis-py"
 	@echo "make lint    run ruff and mypy"
 	@echo "make model   run many more simulated schedules than the tests do"
 	@echo "make chaos   check the guarantees on real servers, under injected faults"
@@ -20,7 +21,14 @@ demo: .venv/.has-embedded
 	@$(BIN)/dlock demo $(ARGS)
 
 test: .venv/.has-dev
-	$(BIN)/pytest -n $(WORKERS) $(ARGS)
+	$(BIN)/pytest -n $(WORKERS) --dist loadgroup $(ARGS)
+
+# The tests whose outcome can depend on the server, for a second server in the same run.
+test-server: .venv/.has-dev
+	$(BIN)/pytest -n $(WORKERS) --dist loadgroup @tests/server-tests.txt $(ARGS)
+
+matrix: | $(BIN)/pip
+	@$(BIN)/python tests/matrix.py $(ARGS)
 
 lint: .venv/.has-dev
 	$(BIN)/ruff check .

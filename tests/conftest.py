@@ -18,6 +18,7 @@ import asyncio
 import contextlib
 import functools
 import inspect
+import os
 import uuid
 
 import pytest
@@ -26,8 +27,11 @@ from support.actors import FLAVORS, Stage
 from support.processes import reserve_port
 from support.proxy import Proxy
 from support.server import Server
+from support.topologies import Cluster, Sentinels
 from support.waiting import LONG, eventually
 from support.worker import Worker
+
+TOPOLOGY = os.environ.get("DLOCK_TEST_TOPOLOGY", "standalone")
 
 MARKS = {
     "threads": "run over the threaded client only",
@@ -39,6 +43,8 @@ MARKS = {
 
 
 def pytest_configure(config):
+    if TOPOLOGY not in (known := ("standalone", "sentinel", "cluster", "container")):
+        raise pytest.UsageError(f"DLOCK_TEST_TOPOLOGY must be one of {', '.join(known)}")
     for name, meaning in MARKS.items():
         config.addinivalue_line("markers", f"{name}: {meaning}")
 
@@ -58,6 +64,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if {"server", "start_server"} & set(getattr(item, "fixturenames", ())):
             item.add_marker("standalone")
+    if TOPOLOGY != "standalone":
+        items[:] = [item for item in items if not item.get_closest_marker("standalone")]
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -96,9 +104,23 @@ def _shared_server(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def url(_shared_server):
+def url(request, tmp_path_factory):
     """Where clients connect. Tests not marked `standalone` must pass on any topology put here."""
-    return _shared_server.url
+    if TOPOLOGY == "standalone":
+        yield request.getfixturevalue("_shared_server").url
+    elif TOPOLOGY == "container":
+        from testcontainers.community.redis import RedisContainer
+
+        with RedisContainer(os.environ.get("DLOCK_TEST_IMAGE", "redis:8")) as box:
+            yield f"redis://{box.get_container_host_ip()}:{box.get_exposed_port(6379)}"
+    else:
+        # Patient, so that a busy machine does not set off a failover.
+        build = {
+            "sentinel": functools.partial(Sentinels, down_after=30_000),
+            "cluster": functools.partial(Cluster, node_timeout=30_000),
+        }[TOPOLOGY]
+        with contextlib.closing(build(tmp_path_factory.mktemp(TOPOLOGY))) as group:
+            yield group.url
 
 
 @pytest.fixture

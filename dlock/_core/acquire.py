@@ -110,8 +110,8 @@ async def _contend(session: Session, entry: Entry, wait: Wait, willing: bool) ->
     while True:
         entry.seq += 1
         reply = await ask(session, entry, protocol.acquire(entry, willing, wait.wants_place), wait)
-        report = ledger.answered(entry, reply)
-        if grant := ledger.claim(entry, report):
+        report, grant = ledger.answered(entry, reply)
+        if grant:
             if reply.unfinished:
                 await session.finish_serving(spec, reply)
             return grant

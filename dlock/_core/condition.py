@@ -104,7 +104,7 @@ class _Sleeper:
             except DeadlockError:
                 ledger.resume(self._holds, entry)
                 raise
-            report = ledger.answered(entry, reply)
+            report, _ = ledger.answered(entry, reply)
             if report.role not in (HOLD, WAIT, ASIDE):
                 if untouched and not call.doubts:
                     ledger.forfeit(entry, "Redis no longer had it when the wait began")
@@ -112,7 +112,7 @@ class _Sleeper:
                 self._forgotten = self._awake = True
                 for hold in self._holds:
                     ledger.leave(hold)
-            elif ledger.claim(entry, report) or report.role == HOLD:
+            elif report.role == HOLD:
                 self._awake = True
             else:
                 await session.finish_serving(entry.spec, reply)

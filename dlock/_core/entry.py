@@ -77,7 +77,7 @@ class Entry:
 
     def is_owed(self) -> bool:
         """Whether its owner has yet to release it."""
-        return self.count > self.taken and (self.state is not LEAVING or self.loss is not None)
+        return self.count > self.taken and (self.state is HELD or self.loss is not None)
 
     def is_valid(self) -> bool:
         if self.state is not HELD:

@@ -80,7 +80,7 @@ class Ledger:
             self.timetable.add(entry, entry.opened + min(SETTLED, entry.spec.lease / 3))
             self.entries[entry.id] = entry
 
-    def answered(self, entry: Entry, reply: Reply) -> Report:
+    def answered(self, entry: Entry, reply: Reply) -> tuple[Report, Grant | None]:
         """Takes in the reply to a waiter's own request, which alone may change its stamp."""
         report, lease = reply.reports[0], entry.spec.lease
         with self.mutex:
@@ -91,15 +91,16 @@ class Ledger:
                     del self.entries[entry.id]
                     entry.id = self.new_id()
                     self.entries[entry.id] = entry
-                return report
+                return report, None
             entry.stamp, entry.ticket = report.stamp, report.ticket
             entry.result = entry.result or int(report.result)
             entry.deadline = reply.sent + trusted(lease)
             entry.renew_at = reply.sent + (0 if report.role == ASIDE else lease / 3)
             self.timetable.add(entry, entry.renew_at)
-            if report.role != HOLD:
-                self.look(entry.spec, reply.look, entry)
-        return report
+            if report.role == HOLD:
+                return report, self.claim(entry, report)
+            self.look(entry.spec, reply.look, entry)
+            return report, None
 
     def look(self, spec: Spec, after: float, waiter: Entry | None = None) -> None:
         """Has the name's waiters look again at a time when something may expire."""

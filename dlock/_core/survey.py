@@ -56,7 +56,7 @@ def _state(state: Record, live: list[Record]) -> dict[str, int | str | bool]:
     """What the kind has to say besides its holders and waiters."""
     limits = [record["limit"] for record in live if "limit" in record]
     kind = state.get("kind")
-    if kind == "latch":
+    if kind == "latch" and "count" in state:
         return {"count": int(state["count"])}
     if kind == "semaphore" and limits:
         return {"permits": int(max(limits))}

@@ -1,6 +1,6 @@
 -- Releases `count` holds of a named owner, or extends them all by `span`, whoever took them,
 -- `except` for those that the caller sees to itself.
--- luacheck: globals request mail owners engine, ignore 211/handle
+-- luacheck: globals request store mail owners engine, ignore 211/handle
 
 local function release(entries, rest)
   for _, entry in ipairs(entries) do
@@ -15,8 +15,9 @@ local function release(entries, rest)
 end
 
 local function handle()
-  if engine.find(request.id) then
-    return
+  local receipt = engine.find(request.id)
+  if receipt then
+    return store.put(receipt) -- a resend writes too, or replicas would have nothing to confirm
   end
   local entries, total = {}, 0
   for _, entry in ipairs(owners.holds(request.owner, request.mode)) do
