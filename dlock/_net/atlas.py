@@ -39,6 +39,7 @@ class Atlas:
         self.closed = False
         self.fresh_until = -math.inf
         self.on_change: Callable[[], None] = lambda: None
+        self.on_migration: Callable[[bytes], None] = lambda key: None
 
     def pool(self, address: Address, reserved: bool = False) -> Pool:
         pool = self._pools.get((address, reserved))

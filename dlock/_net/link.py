@@ -70,6 +70,9 @@ class Link:
             else:
                 break
             await self._run(address, (call,), limit, reserved, asking, whole)
+        if asking:
+            with self._mutex:
+                self.atlas.on_migration(call.key)
         if isinstance(call.outcome, Exception) and is_transient(call.outcome):
             self.atlas.doubt(address)
 

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, Protocol
 
 import redis
+from redis.crc import key_slot
 
 from dlock._net.errors import is_transient
 from dlock._net.link import Link
@@ -16,6 +17,7 @@ from dlock._runtime import Mutex, Runtime, Wire, Worker, log
 
 QUIET = 3.0  # seconds of silence before a PING
 LIMIT = 2.0  # seconds that Redis has to answer
+POLL = 0.1  # seconds between rechecks of a key whose slot is migrating
 
 
 class Follower(Protocol):
@@ -50,7 +52,10 @@ class Subscriber:
         self.subscriptions: dict[bytes, Subscription] = {}
         self.closed = False
         self._listeners: dict[Address, _Listener] = {}
-        link.atlas.on_change = self.relocate
+        self._migrating: set[bytes] = set()
+        self._poll_at = math.inf
+        self._poller = Worker(runtime, mutex, "dlock-migration", self._poll)
+        link.atlas.on_change, link.atlas.on_migration = self.relocate, self._note_migration
 
     def is_ready(self, channel: bytes) -> bool:
         subscription = self.subscriptions.get(channel)
@@ -80,8 +85,29 @@ class Subscriber:
             for subscription in listener.give_up_strays():
                 self.place(subscription)
 
+    def _note_migration(self, key: bytes) -> None:
+        """The key has moved and its slot has not, so its messages reach nobody.
+
+        Its followers ask instead. Each time they are redirected again, that books the next poll.
+        """
+        if self.subscriptions and not self.closed:
+            self._migrating.add(key)
+            if self._poll_at == math.inf:
+                self._poll_at = self.runtime.now() + POLL
+                self._poller.wake()
+
+    async def _poll(self) -> float:
+        with self.mutex:
+            if self.runtime.now() >= self._poll_at:
+                keys, self._migrating, self._poll_at = self._migrating, set(), math.inf
+                for channel, subscription in list(self.subscriptions.items()):
+                    if channel.rpartition(b":")[0] in keys:
+                        subscription.recheck()
+            return self._poll_at
+
     def close(self) -> None:
         self.closed = True
+        self._poller.retire()
         for listener in self._listeners.values():
             listener.retire()
         for subscription in self.subscriptions.values():
@@ -177,6 +203,9 @@ class _Listener:
     def _handle(self, reply: Any) -> None:
         if isinstance(reply, redis.exceptions.MovedError):
             self._hub.link.redirect(self._address, reply)
+            slot = int(str(reply).partition(" ")[0])
+            if any(key_slot(channel) == slot for channel in list(self._mine)):
+                raise reply  # a stale map has sent it back here, and nothing else would ask again
         elif isinstance(reply, Exception):
             raise reply
         if not isinstance(reply, list):

@@ -37,7 +37,7 @@ def command(url: str | None, namespace: str) -> None:
         except ValueError:
             raise click.UsageError(
                 "the demo needs a server that processes can share: "
-                "give --url a redis, rediss, valkey, valkeys or unix URL"
+                "give --url a redis, rediss, valkey, valkeys, unix or redis+sentinel URL"
             ) from None
         client.lock(stage.name("fair")).locked()  # a bad server fails here, before any output
         stack.callback(_scenes.clean_up, stage, store)

@@ -18,6 +18,8 @@ import dlock
 NAMES = "ABCD"
 PATIENCE = 30.0  # seconds; a scene that takes this long has hung
 
+Store = redis.Redis | redis.RedisCluster
+
 _T = TypeVar("_T")
 
 
@@ -44,14 +46,36 @@ class Worker:
     name: str
     stage: Stage
     client: dlock.Client
-    store: redis.Redis
+    store: Store
 
 
-def open_store(url: str) -> redis.Redis:
-    """A plain redis-py client, for the balance."""
-    return redis.Redis.from_url(
-        re.sub("^valkey", "redis", url), socket_timeout=5, socket_connect_timeout=5
-    )
+def open_store(url: str) -> Store:
+    """A redis-py client, for the balance. Raises ValueError if redis-py cannot serve the URL."""
+    url = re.sub("^valkey", "redis", url)
+    limits: dict[str, Any] = {"socket_timeout": 5, "socket_connect_timeout": 5}
+    scheme, sentinel, rest = url.partition("+sentinel://")
+    if sentinel:
+        return redis.Redis.from_url(f"{scheme}://{_at_primary(url, rest)}", **limits)
+    store = redis.Redis.from_url(url, **limits)
+    if _server(url).topology == "cluster":
+        return redis.RedisCluster.from_url(url, **limits)
+    return store
+
+
+def _server(url: str) -> dlock.ServerInfo:
+    with dlock.Client(url) as client:
+        return client.servers()[0]
+
+
+def _at_primary(url: str, rest: str) -> str:
+    """A Sentinel URL after its scheme, with the primary in place of the Sentinels and service."""
+    rest, _, query = rest.partition("?")
+    credentials, at, rest = rest.rpartition("@")
+    db = "".join(rest.split("/")[2:])
+    host, _, port = _server(url).address.rpartition(":")
+    host = f"[{host}]" if ":" in host else host
+    options = [option for option in query.split("&") if not option.startswith("sentinel_")]
+    return f"{credentials}{at}{host}:{port}/{db}?{'&'.join(options)}"
 
 
 class Crew:

@@ -13,7 +13,7 @@ import click
 import redis
 
 import dlock
-from dlock.cli.demo._crew import NAMES, PATIENCE, Crew, Stage, Worker
+from dlock.cli.demo._crew import NAMES, PATIENCE, Crew, Stage, Store, Worker
 
 DEPOSITS = 100
 AMOUNT = 10
@@ -49,7 +49,7 @@ class Crash:
     successors: list[Turn]
 
 
-def bank(crew: Crew, store: redis.Redis, *, locked: bool) -> Ledger:
+def bank(crew: Crew, store: Store, *, locked: bool) -> Ledger:
     """Every process deposits into one account."""
     store.set(crew.stage.balance_key, 0, ex=_BALANCE_TTL)
     crew.run(_connect)
@@ -83,14 +83,14 @@ def crash(crew: Crew, client: dlock.Client) -> Crash:
     return Crash(Turn(victim, asked, got, killed, token), successors)
 
 
-def clean_up(stage: Stage, store: redis.Redis) -> None:
+def clean_up(stage: Stage, store: Store) -> None:
     """Delete the run's keys now. Left alone, a lock's last token lingers for a lease."""
     locks = [f"{stage.namespace}:{{{stage.name(lock)}}}" for lock in _LOCKS]
     with suppress(redis.RedisError):  # all of them expire anyway
         store.delete(stage.balance_key, *locks)
 
 
-def _balance(stage: Stage, store: redis.Redis) -> int:
+def _balance(stage: Stage, store: Store) -> int:
     balance = store.get(stage.balance_key)
     return int(balance) if isinstance(balance, bytes | str) else 0
 
