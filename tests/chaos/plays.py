@@ -1,0 +1,145 @@
+"""What dlock's actors do, a turn at a time. Every worker has one actor for each of `PLAYS`."""
+
+import contextlib
+from time import monotonic as now
+
+import dlock
+import dlock.asyncio
+
+from .actor import done
+
+EXPECTED = dlock.LockLostError, dlock.UnavailableError, dlock.AcquireTimeout
+PATIENCE = 30.0
+THINK = 0.06  # the most between turns on a contested name, which would else take all the CPU
+ACCOUNTS, PERMITS, PARTIES, ROUND = 32, 3, 3, 0.3
+
+
+def connect(url, lease, aio):
+    return (dlock.asyncio.Client if aio else dlock.Client)(url, lease=lease)
+
+
+async def _turn(actor, lock, weight=1, limit=1, **permits):
+    places, asked = [], now()
+    # Some give up at once, which leaves the queue at awkward moments.
+    timeout = 0.003 if actor.random.random() < 0.03 else PATIENCE
+    on_queued = (lambda _: places.append(now())) if lock.fair else None
+    if not await done(lock.acquire(timeout=timeout, on_queued=on_queued, **permits)):
+        return
+    try:
+        if not permits and actor.random.random() < 0.02:
+            await done(lock.acquire())
+            await done(lock.release())
+        if grant := lock.grant:
+            queued = places[0] if places else None
+            await actor.hold(grant, {lock.name: grant.token}, asked, queued, weight, limit)
+    finally:
+        await done(lock.release(**permits))
+
+
+async def mutex(actor, client, name, fair=False):
+    await _turn(actor, client.lock(name, fair=fair))
+
+
+async def accounts(actor, client, name):
+    """Many names and little contention, as in most real use. This makes most of the grants."""
+    lock, asked = client.lock(name := f"{name}-{actor.random.randrange(ACCOUNTS)}"), now()
+    if await done(lock.acquire(blocking=False)):
+        try:
+            if grant := lock.grant:
+                await actor.hold(grant, {name: grant.token}, asked, hurry=True)
+        finally:
+            await done(lock.release())
+
+
+async def rwlock(actor, client, name, fair=False):
+    lock = client.rwlock(name, fair=fair)
+    if actor.random.random() < 0.3:
+        await _turn(actor, lock.write)
+    else:
+        await _turn(actor, lock.read, weight=0)
+
+
+async def semaphore(actor, client, name, fair=False):
+    permits = actor.random.choice((1, 1, 2))
+    handle = client.semaphore(name, PERMITS, fair=fair)
+    await _turn(actor, handle, permits, PERMITS, permits=permits)
+
+
+async def condition(actor, client, name):
+    lock, asked = client.lock(name), now()
+    async with contextlib.AsyncExitStack() as stack:
+        grant = await actor.enter(stack, lock.hold(PATIENCE))
+        await actor.hold(grant, {name: grant.token}, asked)
+        if actor.random.random() < 0.6:
+            actor.note("notify", name, now())
+            await done(lock.condition().notify())
+            return
+        asked = now()
+        if await done(lock.condition().wait(0.05)):
+            actor.note("woken", name, asked, now())
+        await actor.hold(grant, {name: grant.token}, asked)
+
+
+async def multilock(actor, client, name):
+    names, asked = actor.random.sample([f"{name}-{part}" for part in "abc"], 2), now()
+    async with contextlib.AsyncExitStack() as stack:
+        grant = await actor.enter(stack, client.multilock(names).hold(PATIENCE))
+        await actor.hold(grant, grant.tokens, asked)
+
+
+async def election(actor, client, name):
+    asked = now()
+    async with contextlib.AsyncExitStack() as stack:
+        grant = await actor.enter(stack, client.election(name).lead(PATIENCE))
+        await actor.hold(grant, {name: grant.token}, asked)
+
+
+async def _next_round(actor, name):
+    """Each round has a name of its own, and the actors come to it at different times."""
+    number = int(now() / ROUND) + 1
+    await actor.sleep(max((number + actor.random.random() / 2) * ROUND - now(), 0))
+    return f"{name}-{number}"
+
+
+async def latch(actor, client, name):
+    name = await _next_round(actor, name)
+    handle = client.latch(name, PARTIES, ttl=3600)
+    actor.note("count_down", name, asked := now())
+    left = await done(handle.count_down())
+    actor.note("counted", name, PARTIES, asked, now(), left)
+    if await done(handle.wait(ROUND / 2)):
+        actor.note("opened", name, PARTIES, now())
+
+
+async def barrier(actor, client, name):
+    name = await _next_round(actor, name)
+    actor.note("arrive", name, now())
+    with contextlib.suppress(dlock.BrokenBarrierError):
+        index = await done(client.barrier(name, PARTIES).wait(ROUND / 2))
+        actor.note("passed", name, PARTIES, now(), index)
+
+
+def _paced(play, **options):
+    async def turn(actor, client, name):
+        await actor.sleep(actor.random.uniform(0, THINK))
+        await play(actor, client, name, **options)
+
+    return turn
+
+
+PLAYS = {
+    "mutex": _paced(mutex),
+    "account": accounts,
+    "fair-mutex": _paced(mutex, fair=True),
+    "rwlock": _paced(rwlock),
+    "fair-rwlock": _paced(rwlock, fair=True),
+    "semaphore": _paced(semaphore),
+    "fair-semaphore": _paced(semaphore, fair=True),
+    "condition": _paced(condition),
+    "multi": _paced(multilock),
+    "election": _paced(election),
+    "latch": latch,
+    "barrier": barrier,
+}
+NAMES = [name for name in PLAYS if name not in ("account", "multi", "latch", "barrier")]
+NAMES += [f"multi-{part}" for part in "abc"]
