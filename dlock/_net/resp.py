@@ -8,7 +8,7 @@ from __future__ import annotations
 from typing import Any
 
 import redis
-from redis.connection import BaseParser  # type: ignore[attr-defined]
+from redis.connection import DefaultParser
 
 
 def pack(*words: bytes | str | int) -> bytes:
@@ -63,7 +63,7 @@ def _parse(data: bytes, at: int) -> tuple[Any, int]:
     if kind == b"+":
         return line, at
     if kind == b"-":
-        return BaseParser.parse_error(line.decode(errors="replace")), at  # type: ignore[no-untyped-call]
+        return DefaultParser.parse_error(line.decode(errors="replace")), at  # type: ignore[no-untyped-call]
     raise ValueError
 
 

@@ -25,6 +25,11 @@ def say(server, *words):
         server.redis.connection_pool.release(connection)
 
 
+def _fields(reply):
+    words = [word.decode() for word in reply]
+    return dict(zip(words[::2], words[1::2], strict=True))
+
+
 def is_up(server):
     return server.process.poll() is None
 
@@ -106,10 +111,10 @@ class Sentinels(Replicated):
         """Waits until every Sentinel knows the others, and that all replicas are replicating."""
 
         def knows_all(sentinel):
-            primary = sentinel.redis.sentinel_master(SERVICE)
-            replicas = sentinel.redis.sentinel_slaves(SERVICE)
+            primary = _fields(say(sentinel, "SENTINEL", "MASTER", SERVICE))
+            replicas = map(_fields, say(sentinel, "SENTINEL", "REPLICAS", SERVICE))
             good = [r for r in replicas if (r["flags"], r["master-link-status"]) == ("slave", "ok")]
-            facts = primary["flags"], primary["num-other-sentinels"], len(good)
+            facts = primary["flags"], int(primary["num-other-sentinels"]), len(good)
             return facts == ("master", 2, len(self.nodes) - 1)
 
         eventually(lambda: all(map(knows_all, self.sentinels)), within=within)
