@@ -20,7 +20,7 @@ from .segment import Plan
 from .worker import LOCKS
 
 
-def parse():
+def parse(arguments):
     parser = argparse.ArgumentParser(prog="make chaos ARGS=...", description=__doc__)
     add = parser.add_argument
     add("--lock", nargs="+", choices=LOCKS, default=["dlock"])
@@ -35,7 +35,7 @@ def parse():
     add("--bug", choices=BUGS, help="plant this bug in a copy of the source")
     add("--out", type=Path, help="keep histories and timelines in this directory")
     add("--report", type=Path, nargs="+", metavar="OUT", help="only add up earlier runs")
-    return parser.parse_args()
+    return parser.parse_args(arguments)
 
 
 def run(options, out):
@@ -67,8 +67,8 @@ def show(result):
     sys.stdout.flush()
 
 
-def main():
-    options = parse()
+def main(arguments=None):
+    options = parse(arguments)
     if options.report:
         paths = [path for out in options.report for path in out.glob("*/result.json")]
         results = [json.loads(path.read_text()) for path in paths]
@@ -86,8 +86,8 @@ def main():
             print(f"Histories and timelines are in {out}")
         else:
             shutil.rmtree(out)
-    sys.exit(status)
+    return status
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

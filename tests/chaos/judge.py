@@ -3,7 +3,7 @@
 import json
 import time
 
-from . import checker, history, report, segment
+from . import checker, history, report, segment, timeline
 
 
 def run_and_judge(plan, directory, deadline=float("inf")):
@@ -25,4 +25,5 @@ def run_and_judge(plan, directory, deadline=float("inf")):
         "trouble": trouble,
     }
     (directory / "result.json").write_text(json.dumps(result))
+    (directory / "timeline.svg").write_text(timeline.draw(str(plan), past, findings))
     return result

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import json
+import logging
 import random
 import time
 import traceback
@@ -59,6 +60,7 @@ class Scene:
         self.nodes = getattr(self.servers, "nodes", [self.servers])
         urls, self.proxy = [self.servers.url] * WORKERS, None
         if plan.topology == "standalone":
+            logging.getLogger("asyncio").setLevel(logging.ERROR)  # it warns of each cut link
             self.proxy = own(Proxy(self.servers.port))
             urls[PROXIED] = self.proxy.url
         elif (plan.lock, plan.topology) == ("redis-py", "cluster"):
