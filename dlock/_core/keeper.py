@@ -172,6 +172,7 @@ class Lane:
             call = protocol.update(spec, self._ledger.id, texts)
             if any(wish.state is HELD and wish.lease for wish in wishes):
                 call.confirm = protocol.GRANTS
+            call.frees = any(wish.state is LEAVING for wish in wishes)
             batches.append(_Batch(spec, wishes, call))
             room -= len(wishes) or 1
         return batches

@@ -130,7 +130,9 @@ def notify(entry: Entry, notice: Notice) -> Call:
 def release(entry: Entry) -> Call:
     spec = entry.spec
     thin = b'"thin":"free",' if spec.thin and not (entry.doubts or entry.linger) else b""
-    return _call(spec, "update", _UPDATE % (thin, entry.id, spec.lease_ms, leave(entry)))
+    call = _call(spec, "update", _UPDATE % (thin, entry.id, spec.lease_ms, leave(entry)))
+    call.frees = True
+    return call
 
 
 def keep(entry: Entry, lease: float) -> bytes:

@@ -27,6 +27,7 @@ class Call:
     sent = 0.0  # just before the copy that was answered left
     doubts = 0  # copies that left and were not answered: they may have run, or may yet
     confirm: bytes | None = None  # a reply with this in it counts only once replicas have the write
+    frees = False  # it gives something up, which a deposed primary must not be alone in knowing
     perishes = math.inf  # after this, Redis might take a copy for a new request
 
     def __init__(self, script: Script, key: bytes, body: bytes) -> None:

@@ -112,7 +112,9 @@ class Link:
         replies = await self.atlas.pool(address, reserved).exchange(data, count, limit, calls)
         if new:
             self._meet(address, replies.pop())
-        shortfall = await self._shortfall(address, needed, replies.pop(), limit) if needed else None
+        shortfall = None
+        if needed:
+            shortfall = await self._shortfall(address, calls, needed, replies.pop(), limit)
         good = True
         for call, reply in zip(calls, replies[asking:], strict=False):
             if type(reply) is not bytes:
@@ -120,19 +122,29 @@ class Link:
                 call.outcome = (
                     reply if isinstance(reply, Exception) else redis.InvalidResponse(reply)
                 )
-            elif shortfall and call.confirm is not None and call.confirm in reply:
+            elif shortfall and (
+                self._frees(call) or (call.confirm is not None and call.confirm in reply)
+            ):
                 good, call.outcome = False, shortfall
-                call.doubts += 1  # it has run, and has to be undone
+                call.doubts += 1  # it has run, though that does not count
             else:
                 call.outcome = reply
             call.doubts -= 1
         return good
 
-    async def _acks_needed(self, address: Address, calls: Sequence[Call], limit: float) -> int:
-        if all(call.confirm is None for call in calls):
-            return 0
-        if self._replicas is not None:
+    def _frees(self, call: Call) -> bool:
+        """A release that only the old primary had would leave the lock taken for a whole lease."""
+        return call.frees and self.atlas.topology.overlaps
+
+    def _quota(self, calls: Sequence[Call]) -> int | None:
+        """How many replicas must answer. None means one, unless the primary is alone."""
+        if any(call.confirm is not None for call in calls):
             return self._replicas
+        return None if any(map(self._frees, calls)) else 0
+
+    async def _acks_needed(self, address: Address, calls: Sequence[Call], limit: float) -> int:
+        if (quota := self._quota(calls)) is not None:
+            return quota
         until = self._lone_until.get(address, 0.0)
         if until is None:
             return 1
@@ -145,11 +157,11 @@ class Link:
         return lone
 
     async def _shortfall(
-        self, address: Address, needed: int, acks: Any, limit: float
+        self, address: Address, calls: Sequence[Call], needed: int, acks: Any, limit: float
     ) -> Exception | None:
         if isinstance(acks, Exception):
             return acks
-        if acks >= needed or (self._replicas is None and await self._is_lone(address, limit)):
+        if acks >= needed or (self._quota(calls) is None and await self._is_lone(address, limit)):
             return None
         return Unconfirmed(f"{acks} of the {needed} replicas needed acknowledged the write")
 

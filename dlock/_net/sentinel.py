@@ -17,6 +17,7 @@ _UNSETTLED = {b"s_down", b"o_down", b"disconnected", b"failover_in_progress"}
 
 class Sentinel(Topology):
     name = "sentinel"
+    overlaps = True
     period = 0.5  # after a manual failover the old primary gives no sign for some ten seconds
 
     def __init__(

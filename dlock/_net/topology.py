@@ -18,6 +18,7 @@ class Topology:
 
     name = "standalone"
     sharded = False  # whether a channel lives in a hash slot, as a key does
+    overlaps = False  # whether a deposed primary goes on taking writes, even in a manual failover
     period = math.inf  # how often to refresh, for a deployment whose nodes do not redirect
 
     def __init__(self, address: Address) -> None:
