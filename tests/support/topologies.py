@@ -92,7 +92,9 @@ class Sentinels(Replicated):
     ):
         super().__init__(directory, replicas, password, **config)
         lines = [f"sentinel monitor {SERVICE} 127.0.0.1 {self.nodes[0].port} 2"]
-        settings = {"down-after-milliseconds": down_after, "failover-timeout": 3000}
+        # A failover that takes longer than its timeout is abandoned.
+        timeout = max(down_after, 3000)
+        settings = {"down-after-milliseconds": down_after, "failover-timeout": timeout}
         settings |= {"auth-pass": password} if password else {}
         lines += [f"sentinel {name} {SERVICE} {value}" for name, value in settings.items()]
         secret = {"requirepass": sentinel_password} if sentinel_password else {}
