@@ -109,7 +109,10 @@ def every_command(stage, url, namespace):
     argv = cli.argv("run", "cli-a", "--", sys.executable, "-c", "print('ran')")
     with subprocess.Popen(argv, stdout=subprocess.PIPE) as run:
         try:
-            eventually(client.lock("cli-a").queue_length, 1)
+            queued = client.lock("cli-a").queue_length
+            # Starting Python takes long on a busy machine.
+            eventually(lambda: queued() or run.poll() is not None, within=2 * PATIENCE)
+            assert run.poll() is None
             cli("break", "-y", "cli-a")
             assert (run.communicate(timeout=PATIENCE)[0], run.returncode) == (b"ran\n", 0)
         finally:
