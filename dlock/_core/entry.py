@@ -38,7 +38,7 @@ def trusted(lease: float) -> float:
 
 class Entry:
     __slots__ = (
-        "caller", "count", "deadline", "doubts", "grant", "heard", "id", "ledger", "left",
+        "anew", "caller", "count", "deadline", "doubts", "grant", "heard", "id", "ledger", "left",
         "linger", "loss",
         "notices", "opened", "owner", "parker", "renew_at", "result", "seq", "spec", "stamp",
         "state", "subscription", "taken", "ticket", "token", "trace", "visit_at",
@@ -56,6 +56,7 @@ class Entry:
         self.stamp = b""  # names its present stay in Redis; `deadline` holds for that stay alone
         self.ticket = b""
         self.token = 0
+        self.anew = False  # it must not re-enter a hold that is older than itself
         self.result = 0  # what a grant says besides: notified or not, or an index at a barrier
         self.notices: tuple[Notice, ...] = ()  # booked, and not yet answered
         self.opened = ledger.now()

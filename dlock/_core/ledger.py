@@ -120,6 +120,8 @@ class Ledger:
                 return None
             if entry.heard and entry.heard.role in (GONE, DONE):
                 return None
+            if int(report.token) < int(report.stamp) and self._is_revived(entry):
+                return None
             entry.token, entry.taken = int(report.token), int(report.taken)
             entry.result = entry.result or int(report.result)
             entry.grant = grant = entry.grant or Grant(entry)
@@ -131,6 +133,20 @@ class Ledger:
             if not spec.renew:
                 entry.renew_at = math.inf
             return grant
+
+    def _is_revived(self, entry: Entry) -> bool:
+        """Whether the hold that Redis let it re-enter is one whose release a failover has lost."""
+        place = entry.spec.key, entry.spec.mode, entry.owner
+        entry.anew = entry.anew or not (
+            entry.spec.named
+            or any(
+                other is not entry
+                and other.state in (WAITING, HELD)
+                and (other.spec.key, other.spec.mode, other.owner) == place
+                for other in self.entries.values()
+            )
+        )
+        return entry.anew
 
     def _hold(self, entry: Entry) -> None:
         self._stop_waiting(entry)

@@ -110,6 +110,8 @@ def acquire(entry: Entry, willing: bool, place: bool) -> Call:
     more = b',"room":%d' % entry.spec.room if willing else b""
     if place:
         more += b',"place":true'
+    if entry.anew:
+        more += b',"anew":true'
     if entry.ticket:
         more += b',"ticket":"%b"' % entry.ticket
     return _create(entry, "acquire", entry.spec.thin, more)

@@ -19,7 +19,8 @@ end
 function policy.reenters(entry)
   local writer = state.owner == entry.owner
   if entry.mode ~= 'shared' then
-    return writer, state.token
+    local older = writer and entry.anew and tonumber(state.token) < tonumber(entry.stamp)
+    return writer and not older, state.token
   end
   local read = first_read(entry)
   return writer or read, read and read.token

@@ -1,6 +1,7 @@
 -- Enters, or joins the queue if fewer than `room` wait.
 -- Without `room`, an entry that cannot enter is withdrawn.
 -- With `place`, it answers with the place at which it joined.
+-- With `anew`, it backs out of an older hold that it has re-entered, and waits for that to end.
 -- luacheck: globals request store state mail policy engine, ignore 211/handle
 
 local function handle()
@@ -19,6 +20,13 @@ local function handle()
     entry.seq = request.seq
     if entry.list then -- its wait on a condition is over
       engine.transfer(entry)
+    end
+    if request.anew and not entry.anew then
+      entry.anew = true
+      if entry.role == 'hold' and tonumber(entry.token) < tonumber(entry.stamp) then
+        policy.change(entry, -entry.count)
+        entry.role, entry.token = 'aside', nil
+      end
     end
     engine.renew(entry, request.lease)
     engine.attempt(entry, willing)
