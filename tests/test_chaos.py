@@ -156,9 +156,14 @@ def test_a_barrier_passes_whole_sets():
 
 
 def test_a_notify_wakes_one_who_was_waiting():
-    assert found(notify=[["a", 2]], woken=[["a", 1, 3]]) == []
-    assert found(notify=[["a", 2]], woken=[["a", 1, 3], ["a", 1, 4]]) == ["condition"]
-    assert found(notify=[["a", 0.5]], woken=[["a", 1, 3]]) == ["condition"]
+    assert found(notify=[["a", 1.2]], woken=[["a", 1, 1.3]]) == []
+    assert found(notify=[["a", 1.2]], woken=[["a", 1, 1.3], ["a", 1, 1.4]]) == ["condition"]
+    assert found(notify=[["a", 0.5]], woken=[["a", 1, 1.3]]) == ["condition"]
+
+
+def test_only_a_wait_of_a_whole_lease_may_wake_unasked():
+    assert found(woken=[["a", 1, 1.9]]) == ["condition"]
+    assert found(woken=[["a", 1, 2]]) == []
 
 
 def test_an_unexpected_error_is_a_violation():

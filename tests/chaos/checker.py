@@ -1,4 +1,4 @@
-"""Judges a history against docs/guarantees.md. It knows nothing of dlock's code."""
+"""Judges a history against the documented guarantees. It knows nothing of dlock's code."""
 
 import bisect
 import dataclasses
@@ -177,10 +177,15 @@ def barriers(history):
             yield Finding("barrier", time, name, f"index {index} passed too soon", excused)
 
 
+def sure_of_notify(history):
+    """A waiter that Redis has forgotten wakes unasked, as documented. That takes a whole lease."""
+    return [row for row in history.woken if row[2] - row[1] < history.lease * 0.99]
+
+
 def wakings(history):
     """Each wait that says it was notified has a notify of its own, made while it waited."""
     notifies = _times_by_name(history.notify)
-    for name, since, time in sorted(history.woken, key=lambda row: row[2]):
+    for name, since, time in sorted(sure_of_notify(history), key=lambda row: row[2]):
         unused = notifies[name]
         at = bisect.bisect(unused, since)
         if at < len(unused) and unused[at] < time:

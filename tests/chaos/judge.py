@@ -9,7 +9,10 @@ from . import checker, history, report, segment, timeline
 def run_and_judge(plan, directory, deadline=float("inf")):
     if time.monotonic() > deadline:
         return None
-    trouble = segment.run(plan, directory, deadline)
+    return judge(plan, directory, segment.run(plan, directory, deadline))
+
+
+def judge(plan, directory, trouble=None):
     past = history.read(directory)
     findings = checker.check(past)
     violations = [finding for finding in findings if not finding.excused]

@@ -24,8 +24,8 @@ def tally(history, findings):
         row(start)["grants"] += 1
     for grant in checker.sure_of_place(history):
         row(grant.start)["fair waits"] += 1
-    for event in ("counted", "passed", "woken"):
-        rows[CALM][event] += len(getattr(history, event))
+    rows[CALM].update(counted=len(history.counted), passed=len(history.passed))
+    rows[CALM].update(woken=len(checker.sure_of_notify(history)))
     for finding in findings:
         row(finding.time)[finding.kind] += 1
         row(finding.time)["violations"] += not finding.excused
