@@ -128,3 +128,9 @@ def test_errors_name_the_lock_and_pickle(connect, dead_url):
     check(dlock.LockLostError, grant.check)
     (closed := connect()).close()
     check(dlock.ClientClosed, lambda: closed.lock("account:42").acquire())
+
+
+def test_a_password_that_would_pass_for_a_port_is_not_printed():
+    with pytest.raises(ValueError, match="percent-encode") as caught:
+        dlock.Client("redis://:4711/rest@example.invalid")
+    assert "4711" not in str(caught.value)

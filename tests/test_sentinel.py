@@ -11,7 +11,7 @@ from support import tour
 from support.actors import FLAVORS
 from support.topologies import SERVICE, Sentinels, say
 from support.tour import Bystanders, Load, assert_refused, key_of, pair
-from support.waiting import eventually
+from support.waiting import PATIENCE, eventually
 
 shared = pytest.mark.xdist_group("sentinel")
 NEVER = 60_000  # a down-after that no busy machine reaches
@@ -162,3 +162,23 @@ def test_a_primary_serves_once_its_replica_is_known_to_be_down(start_group, stag
         group.nodes[1].pause()
         load.advance()
         assert group.primary() is group.nodes[0]
+
+
+def test_a_url_with_one_sentinel_still_needs_most_of_them(start_group, stage):
+    group = start_group()
+    url = f"redis+sentinel://127.0.0.1:{group.sentinels[0].port}/{SERVICE}"
+    lock = stage.connect(url, flavor="threads").lock("name")
+    group.nodes[1].kill()
+    with lock.hold(timeout=PATIENCE):
+        pass
+    for sentinel in group.sentinels[1:]:
+        sentinel.kill()
+
+    def refused():
+        try:
+            with lock.hold(timeout=0):
+                return False
+        except dlock.UnavailableError as error:
+            return "replicas" in str(error)
+
+    eventually(refused)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
+from functools import partial
 
 import redis
 
@@ -32,7 +34,7 @@ class Atlas:
         self._doubted = False
         self.topology = Topology(deployment.endpoint.address)
         if deployment.sentinels:
-            self.topology = Sentinel(deployment, self.pool, self._failures)
+            self.topology = Sentinel(deployment, partial(self.pool, sentinel=True), self._failures)
         elif deployment.seeds:
             self.topology = Cluster(deployment, self.pool, self._failures)
         self.known = False
@@ -41,11 +43,12 @@ class Atlas:
         self.on_change: Callable[[], None] = lambda: None
         self.on_migration: Callable[[bytes], None] = lambda key: None
 
-    def pool(self, address: Address, reserved: bool = False) -> Pool:
+    def pool(self, address: Address, reserved: bool = False, sentinel: bool = False) -> Pool:
         pool = self._pools.get((address, reserved))
         if pool is None:
-            sentinels = (one for one in self._deployment.sentinels if one.address == address)
-            endpoint = next(sentinels, self._deployment.endpoint)
+            endpoint, sentinels = self._deployment.endpoint, self._deployment.sentinels
+            if sentinel:
+                endpoint = next((one for one in sentinels if one.address == address), sentinels[0])
             pool = Pool(self._runtime, self._mutex, endpoint, address, CONNECTIONS)
             pool = self._pools.setdefault((address, reserved), pool)
         return pool
@@ -70,13 +73,11 @@ class Atlas:
         """Refreshes in the background, so that one shard's trouble delays no other's callers."""
         if failed:
             self._failures.note(failed)
-        if (
-            self.known
-            and not (self.closed or self._doubted)
-            and type(self.topology) is not Topology
-        ):
-            self._worker.wake()
-            self._doubted = True
+        with self._mutex:
+            idle = self.known and not (self.closed or self._doubted)
+            if idle and type(self.topology) is not Topology:
+                self._worker.wake()
+                self._doubted = True
 
     async def _step(self) -> float:
         with self._mutex:
@@ -111,7 +112,10 @@ class Atlas:
                 for parker in mine:
                     parker.unpark()
         if not self.known:
-            raise self._error or redis.TimeoutError("Timeout waiting for the first connection")
+            # A copy, or its traceback would grow with every caller.
+            raise copy.copy(self._error) or redis.TimeoutError(
+                "Timeout waiting for the first connection"
+            )
 
     async def _survey(self, limit: float) -> None:
         try:
@@ -128,6 +132,14 @@ class Atlas:
         if changed:
             with self._mutex:
                 self.on_change()
+            await self._drop_unused_pools()
+
+    async def _drop_unused_pools(self) -> None:
+        """Nodes come and go, in some deployments under a new address each time."""
+        for place, pool in list(self._pools.items()):
+            if pool.is_unused():
+                self._pools.pop(place, None)
+                await pool.close()
 
     async def _is_cluster(self, limit: float) -> bool:
         """HELLO needs no rights, and managed services allow it."""

@@ -32,3 +32,16 @@ class Call:
 
     def __init__(self, script: Script, key: bytes, body: bytes) -> None:
         self.script, self.key, self.body = script, key, body
+
+    def pack(self, bus: bytes) -> bytes:
+        key, body = self.key, self.body
+        return self.script.template % (len(key), key, len(body), body, bus)
+
+    def answer(self, reply: object) -> bool:
+        """Returns whether the reply is the script's own, rather than an error."""
+        self.doubts -= 1
+        if type(reply) is bytes:
+            self.outcome = reply
+            return True
+        self.outcome = reply if isinstance(reply, Exception) else redis.InvalidResponse(reply)
+        return False

@@ -42,6 +42,7 @@ class Cluster(Topology):
         source, ranges = await self._failures.ask_any(
             self._pool, addresses, limit, "CLUSTER", "SLOTS"
         )
+        self._failures.demote(source)  # one that is cut off would give the old map for ever
         slots, known = list(self._slots), []
         for first, last, *nodes in ranges:
             places = [self._reachable_at(source, (n[0] or b"").decode(), n[1]) for n in nodes]

@@ -117,7 +117,7 @@ class Pool:
                 self._serve()
             while (left := max(start, self._answered) + limit - self._now()) > 0:
                 if turn.seat:
-                    return turn.seat, max(left, 0.01)
+                    return turn.seat, max(left, min(limit, 0.15))
                 await turn.parker.park(self._now() + left)
             self._replace_lost_seats()
             raise redis.TimeoutError("Timeout waiting for a free connection")
@@ -149,6 +149,9 @@ class Pool:
                 turn, _ = self._line.popitem(last=False)
                 turn.seat = seat
                 turn.parker.unpark()
+
+    def is_unused(self) -> bool:
+        return max(seat.used for seat in self._seats) < self._now() - 60
 
     async def close(self) -> None:
         """Callers who are still cleaning up may go on, but no connection is kept for them."""

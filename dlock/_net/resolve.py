@@ -7,7 +7,7 @@ import os
 from dataclasses import replace
 from types import ModuleType
 from typing import Any
-from urllib.parse import parse_qsl, unquote, urlencode
+from urllib.parse import parse_qsl, unquote, urlencode, urlsplit
 
 import redis
 
@@ -150,6 +150,9 @@ def _from_sentinel_url(scheme: str, rest: str, flavour: ModuleType) -> Deploymen
 
 def _parse(url: str, flavour: ModuleType) -> Endpoint:
     try:
+        parts = urlsplit(url)
+        if parts.scheme != "unix" and "@" in parts.path + parts.fragment:
+            raise ValueError  # part of a password would pass for the host or port, and be printed
         options = flavour.connection.parse_url(url)
     except ValueError:
         # Not chained, since the parser quotes the URL.

@@ -34,37 +34,60 @@ class Sentinel(Topology):
 
     async def refresh(self, limit: float) -> bool:
         question = "SENTINEL", "GET-MASTER-ADDR-BY-NAME", self._service
-        source, answer = await self._failures.ask_any(self._pool, self._sentinels, limit, *question)
-        if self._failures.is_recent(self._address) or not answer:
-            self._failures.demote(source)  # it may be cut off, so try another next time
-        if not answer:
+        for _ in self._sentinels:
+            source, answer = await self._failures.ask_any(
+                self._pool, self._sentinels, limit, *question
+            )
+            if self._failures.is_recent(self._address) or not answer:
+                self._failures.demote(source)  # it may be cut off, so try another next time
+            if answer:
+                break
+        else:
             raise redis.ResponseError(f"The Sentinel knows no service {self._service!r}")
         before, self._address = self._address, self._place(*answer)
         return self._address != before
 
     async def is_lone(self, address: Address, limit: float) -> bool:
         """Most must agree and none object, since at first only one knows of a failover."""
-        data = pack("SENTINEL", "MASTER", self._service) + pack(
-            "SENTINEL", "REPLICAS", self._service
+        data = b"".join(pack("SENTINEL", what, self._service) for what in ("MASTER", "REPLICAS"))
+        views = await self._views(self._sentinels, data, limit)
+        total = max(
+            [len(self._sentinels), *(int(v[0][b"num-other-sentinels"]) + 1 for v in views.values())]
         )
-        agreed, majority = 0, len(self._sentinels) // 2 + 1
-        for sentinel in self._failures.best_first(self._sentinels):
-            if agreed >= majority and self._failures.is_recent(sentinel):
-                continue
+        if views and total > len(self._sentinels):
+            # The URL names only some. Adding to its list could count one twice, under two names.
+            first = next(iter(views))
+            views = await self._views([first, *await self._peers(first, limit)], data, limit)
+        return len(views) > total // 2 and all(
+            self._place(primary[b"ip"], primary[b"port"]) == address
+            and _is_settled(primary)
+            and not any(map(_is_replicating, replicas))
+            for primary, *replicas in views.values()
+        )
+
+    async def _views(
+        self, sentinels: list[Address], data: bytes, limit: float
+    ) -> dict[Address, list[dict[bytes, bytes]]]:
+        """What each Sentinel that answers knows: of the primary, and then of each replica."""
+        views = {}
+        for sentinel in sentinels:
             try:
                 primary, replicas = await self._pool(sentinel).exchange(data, 2, limit / 2)
             except redis.RedisError:
                 self._failures.note(sentinel)
                 continue
-            if not isinstance(primary, list) or not isinstance(replicas, list):
-                continue
-            facts = _fields(primary)
-            if self._place(facts[b"ip"], facts[b"port"]) != address or not _is_settled(facts):
-                return False
-            if any(_is_replicating(_fields(replica)) for replica in replicas):
-                return False
-            agreed += 1
-        return agreed >= majority
+            if isinstance(primary, list) and isinstance(replicas, list):
+                views[sentinel] = [_fields(primary), *map(_fields, replicas)]
+        return views
+
+    async def _peers(self, sentinel: Address, limit: float) -> list[Address]:
+        try:
+            peers = await self._pool(sentinel).ask(
+                limit / 2, "SENTINEL", "SENTINELS", self._service
+            )
+        except redis.RedisError:
+            return []
+        return [self._place(facts[b"ip"], facts[b"port"]) for facts in map(_fields, peers)]
 
 
 def _fields(reply: list[Any]) -> dict[bytes, bytes]:

@@ -79,7 +79,7 @@ class TaskScope(Scope):
         runtime, session = self._current
         if session.ledger.entries:
             runtime.loop = loop = _LastLoop()
-            session.link.atlas.forget_connections()
+            session.link.forget_connections()
             try:
                 loop.run_until_complete(session.close(exiting=True))
             finally:
