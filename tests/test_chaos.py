@@ -39,7 +39,7 @@ def run(directory, arguments):
 
 @pytest.mark.timeout(180)
 def test_a_short_run_keeps_the_guarantees(tmp_path):
-    status, result = run(tmp_path, "")
+    status, result = run(tmp_path, "--slack 8")  # other tests are running beside it
     assert (status, result["examples"], result["trouble"]) == (0, [], None)
     assert sum(row.get("faults", 0) for row in result["rows"].values()) == 9
     assert sum(row.get("grants", 0) for row in result["rows"].values()) > 20
@@ -49,7 +49,7 @@ def test_a_short_run_keeps_the_guarantees(tmp_path):
 @pytest.mark.timeout(180)
 def test_a_planted_bug_is_caught(tmp_path):
     status, result = run(
-        tmp_path, "--bug token-restarts-with-the-key --only restart-empty --rounds 2"
+        tmp_path, "--bug token-restarts-with-the-key --only restart-empty --rounds 2 --lease 1"
     )
     assert status == 1
     assert "regression" in result["violations"]

@@ -15,6 +15,7 @@ from support.bugs import BUGS
 
 from . import report
 from .faults import FAULTS, MENUS
+from .history import SLACK
 from .judge import run_and_judge
 from .segment import Plan
 from .worker import LOCKS
@@ -30,6 +31,7 @@ def parse(arguments):
     add("--seeds", type=int, default=1, help="segments for each lock and topology")
     add("--rounds", type=int, default=1, help="times that a segment injects each of its faults")
     add("--lease", type=float, default=0.5)
+    add("--slack", type=float, default=SLACK, help="seconds that a busy machine may add to a stall")
     add("--jobs", type=int, default=2, help="segments that run side by side")
     add("--seconds", type=float, default=3600, help="start no fault after this long")
     add("--bug", choices=BUGS, help="plant this bug in a copy of the source")
@@ -39,8 +41,9 @@ def parse(arguments):
 
 
 def run(options, out):
+    common = options.rounds, options.lease, tuple(options.only), options.bug, options.slack
     plans = [
-        Plan(lock, topology, seed, options.rounds, options.lease, tuple(options.only), options.bug)
+        Plan(lock, topology, seed, *common)
         for seed in range(options.seed, options.seed + options.seeds)
         for topology in options.topology
         for lock in options.lock

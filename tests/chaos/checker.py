@@ -5,7 +5,6 @@ import dataclasses
 import itertools
 from collections import Counter, defaultdict
 
-SLACK = 3.0  # seconds that a busy machine may add to a stall
 NOTICE = 1.0  # seconds that a client may take to see that its connection has gone
 
 
@@ -125,11 +124,11 @@ def stalls(history):
     """A fault may cost a lease for the holder and one for the waiters, besides any outage."""
     outages = [(f.start, f.end) for f in history.faults if f.worker is None] + history.lag
     for name, since, until in silences(history):
-        if until - since > SLACK:
+        if until - since > history.slack:
             struck = any(
                 f.start <= until and since <= f.end + history.lease for f in history.faults
             )
-            allowed = SLACK + (2 * history.lease if struck else 0)
+            allowed = history.slack + (2 * history.lease if struck else 0)
             allowed += sum(max(min(end, until) - max(start, since), 0) for start, end in outages)
             if until - since > allowed:
                 detail = f"nothing for {until - since:.2f} s, where {allowed:.2f} s is allowed"

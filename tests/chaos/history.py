@@ -8,6 +8,8 @@ import json
 import math
 import os
 
+SLACK = 3.0  # seconds that a busy machine may add to a stall
+
 
 class Journal:
     """Each event is one unbuffered append, so SIGKILL loses none that the writer has acted on."""
@@ -56,6 +58,7 @@ class History:
     lease: float
     start: float
     end: float
+    slack: float = SLACK
     names: list = dataclasses.field(default_factory=list)  # always in demand
     grants: list = dataclasses.field(default_factory=list)
     faults: list = dataclasses.field(default_factory=list)

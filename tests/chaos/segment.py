@@ -15,7 +15,7 @@ from support.waiting import eventually
 
 from .crew import PROXIED, WORKERS, Crew
 from .faults import FAULTS, MENUS, WIPING
-from .history import Journal
+from .history import SLACK, Journal
 from .store import Store
 from .worker import LOCKS
 
@@ -37,6 +37,7 @@ class Plan:
     lease: float = 0.5
     only: tuple[str, ...] = ()
     bug: str | None = None
+    slack: float = SLACK
 
     def __str__(self):
         return f"{self.lock}-{self.topology}-{self.seed}"
@@ -97,6 +98,6 @@ def run(plan, directory, deadline=float("inf")):
                 trouble = f"{kind}: {traceback.format_exc()}"
                 break
             time.sleep(REST * plan.lease)
-        facts = {"lease": plan.lease, "start": start, "end": time.monotonic()}
+        facts = {"lease": plan.lease, "slack": plan.slack, "start": start, "end": time.monotonic()}
     (directory / "segment.json").write_text(json.dumps(facts | {"names": LOCKS[plan.lock].NAMES}))
     return trouble
