@@ -125,6 +125,11 @@ def test_a_name_that_is_never_granted_stalls_and_a_long_hold_does_not():
     assert found(grant(0, 20, signs=tuple(range(20))), names=["a"]) == []
 
 
+def test_a_multilock_stalls_only_if_all_its_names_do():
+    idle, busy = grant(0, 1, name="m-a"), grant(0, 20, name="m-b", signs=tuple(range(20)))
+    assert (found(idle, busy, names=["m"]), found(idle, names=["m"])) == ([], ["stall"])
+
+
 def test_a_stale_write_must_be_refused():
     old, new = grant(1, 2, 7), grant(3, 4, 8)
 

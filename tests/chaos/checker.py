@@ -112,9 +112,10 @@ def silences(history):
     """Each span in which a name, always in demand, had no new grant and no holder at work."""
     groups = _by_name(history.grants)
     for name in history.names:
-        signs = [t for grant in groups[name] for t in (grant.start, *grant.signs, grant.end)]
+        grants = [grant for part in history.parts(name) for grant in groups[part]]
+        signs = [t for grant in grants for t in (grant.start, *grant.signs, grant.end)]
         # The end of a grant that merely ran out is no sign of life.
-        lapsed = {grant.end for grant in groups[name] if grant.ended > grant.vouched}
+        lapsed = {grant.end for grant in grants if grant.ended > grant.vouched}
         signs = sorted(t for t in signs if history.start < t < history.end and t not in lapsed)
         for since, until in itertools.pairwise([history.start, *signs, history.end]):
             yield name, since, until

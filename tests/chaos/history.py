@@ -74,6 +74,11 @@ class History:
     lag: list = dataclasses.field(default_factory=list)  # start, end: the runner itself stood still
     error: list = dataclasses.field(default_factory=list)  # time, text
 
+    def parts(self, name):
+        """The name, or a multilock's names: one of those may idle while all wait for another."""
+        granted = {grant.name for grant in self.grants}
+        return sorted(part for part in granted if part.startswith(f"{name}-")) or [name]
+
 
 def _events(path):
     # What follows the last newline is a write that SIGKILL cut short.

@@ -141,5 +141,4 @@ PLAYS = {
     "latch": latch,
     "barrier": barrier,
 }
-NAMES = [name for name in PLAYS if name not in ("account", "multi", "latch", "barrier")]
-NAMES += [f"multi-{part}" for part in "abc"]
+NAMES = [name for name in PLAYS if name not in ("account", "latch", "barrier")]

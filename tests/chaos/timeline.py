@@ -28,7 +28,8 @@ class Timeline:
     def __init__(self, history, findings, since, until):
         self._history, self._since, self._until = history, since, until
         self._findings = [finding for finding in findings if since <= finding.time <= until]
-        self._names = list(dict.fromkeys(history.names + [f.name for f in self._findings]))
+        names = [part for name in history.names for part in history.parts(name)]
+        self._names = list(dict.fromkeys(names + [f.name for f in self._findings]))
         self._bottom = TOP + LANE * len(self._names)
 
     def _x(self, time):
