@@ -1,37 +1,82 @@
 """The command line of the benchmarks."""
 
+import json
+import sys
+import time
+from pathlib import Path
+
 import click
 from rich.console import Console
 
-from benchmarks import harness, report
-from benchmarks.scenarios import SCENARIOS
+from benchmarks import chart, harness, report, scenarios
 from dlock.embedded import Server
 
+_FILE = click.Path(dir_okay=False, writable=True, path_type=Path)
 
-@click.command()
-@click.argument("names", nargs=-1, type=click.Choice(list(SCENARIOS)))
-@click.option("--rounds", type=click.IntRange(min=1), default=5, show_default=True)
+
+@click.command(context_settings={"show_default": True})
+@click.argument("names", nargs=-1, type=click.Choice([*scenarios.fixed(), *scenarios.scaled(1)]))
+@click.option("--rounds", type=click.IntRange(1), default=5, help="Slow scenarios run fewer.")
+@click.option("--seconds", type=click.FloatRange(0.01, 30), default=0.7, help="For each trial.")
+@click.option("--lease", type=click.IntRange(1, 60), default=10, help="In seconds, for all locks.")
 @click.option(
-    "--seconds",
-    type=click.FloatRange(min=0.01),
+    "--scale",
+    type=click.FloatRange(0, 10, min_open=True),
     default=1.0,
-    show_default=True,
-    help="How long each lock runs in each round.",
+    help="Multiplies the locks, waiters and threads. Without names, only what it affects is run.",
 )
-def main(names: tuple[str, ...], rounds: int, seconds: float) -> None:
+@click.option("--json", "json_path", type=_FILE, help="Save every round's figures here.")
+@click.option("--chart", "chart_path", type=_FILE, help="Draw the main results here, as SVG.")
+def main(
+    names: tuple[str, ...],
+    rounds: int,
+    seconds: float,
+    lease: int,
+    scale: float,
+    json_path: Path | None,
+    chart_path: Path | None,
+) -> None:
     """Run the named scenarios, or all of them, on a throwaway server."""
+    scaled = scenarios.scaled(scale)
+    known = scenarios.fixed() | scaled
+    names = names or tuple(known if scale == 1 else scaled)
+    charted = dict.fromkeys(name for name, _, _ in chart.PANELS)
+    if chart_path and charted.keys().isdisjoint(names):
+        raise click.UsageError(f"--chart needs one of these scenarios: {', '.join(charted)}")
+    for path in filter(None, (json_path, chart_path)):
+        if not path.parent.is_dir():  # better said now than after the run
+            raise click.UsageError(f"there is no directory {path.parent}")
+
     console = Console(highlight=False)
     if not console.is_terminal:
-        console.width = 100
+        console.width = 120
+    run = {}
     with Server() as server:
-        console.print(report.environment(server.url))
-        console.print(f"{rounds} rounds of {seconds:g} s\n")
-        for name in names or SCENARIOS:
-            scenario = SCENARIOS[name]
-            console.print(scenario.title, style="bold")
-            results = harness.measure(scenario, server.url, rounds=rounds, seconds=seconds)
-            console.print(report.table(scenario, results))
+        about = report.environment(server.url)
+        about += f"\n{rounds} rounds of {seconds:g} s, with leases of {lease} s"
+        console.print(about, end="\n\n")
+        for name in names:
+            start = time.monotonic()
+            run[name] = harness.measure(
+                known[name], server.url, rounds=rounds, seconds=seconds, lease=lease
+            )
+            _show(console, name, run[name], time.monotonic() - start)
     console.print(report.LEGEND)
+    if json_path:
+        records = {name: report.record(results) for name, results in run.items()}
+        json_path.write_text(json.dumps({"about": about, "scenarios": records}, indent=1) + "\n")
+    if chart_path:
+        chart_path.write_text(chart.draw(run, about), encoding="utf-8")
+    sys.exit(any(results.failures for results in run.values()))
+
+
+def _show(console: Console, name: str, results: harness.Results, seconds: float) -> None:
+    rounds = max(map(len, results.rows.values()), default=0)
+    console.print(f"[bold]{results.scenario.title}[/] ({name}, {rounds}x, {seconds:.0f} s)")
+    for table in report.tables(results):
+        console.print(table)
+    for label, failure in results.failures.items():
+        console.print(f"{label} failed: {failure}\n", style="red", markup=False)
 
 
 if __name__ == "__main__":

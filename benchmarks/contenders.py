@@ -1,68 +1,88 @@
-"""The locks being compared. Each is opened from a URL and a name, with the same lease."""
+"""The locks being compared. All get the same lease."""
 
-from collections.abc import AsyncIterator, Callable, Iterator
-from contextlib import asynccontextmanager, contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import pottery
 import redis
 import redis.asyncio
 import redis_lock
 
 import dlock
 import dlock.asyncio
+from benchmarks.bare import BareLock
+from benchmarks.trial import Trial
 
-LEASE = 10
+Handles = Callable[[], Any]  # makes an object with acquire() and release(), for one thread
 
 
 @dataclass(frozen=True)
 class Contender:
     label: str
-    # (url, name) -> a context manager, sync or async, for an object with acquire() and release().
-    # It must pickle, to reach the worker processes.
-    open: Callable[[str, str], Any]
+    connect: Callable[[Trial], Handles]  # makes one client, which ends with the trial's process
+    polls: bool = False
+    exclusive: bool = True
 
 
-@contextmanager
-def _dlock(url: str, name: str, *, fair: bool) -> Iterator[Any]:
-    with dlock.Client(url, lease=LEASE) as client:
-        yield client.lock(name, fair=fair)
+def _redis(trial: Trial, module: Any = redis) -> Any:
+    # python-redis-lock waits in BLPOP, on a connection for each thread and for up to a lease.
+    # redis-py's defaults allow neither.
+    return module.Redis.from_url(trial.url, socket_timeout=None, max_connections=10_000)
 
 
-@asynccontextmanager
-async def _dlock_asyncio(url: str, name: str, *, fair: bool) -> AsyncIterator[Any]:
-    async with dlock.asyncio.Client(url, lease=LEASE) as client:
-        yield client.lock(name, fair=fair)
+def _dlock(trial: Trial, module: Any = dlock, *, fair: bool = False) -> Handles:
+    return partial(module.Client(trial.url, lease=trial.lease).lock, trial.name, fair=fair)
 
 
-@contextmanager
-def _redis_py(url: str, name: str, **options: Any) -> Iterator[Any]:
-    with redis.Redis.from_url(url) as client:
-        yield client.lock(name, timeout=LEASE, **options)
+def _dlock_asyncio(trial: Trial, *, fair: bool = False) -> Handles:
+    return _dlock(trial, dlock.asyncio, fair=fair)
 
 
-@asynccontextmanager
-async def _redis_py_asyncio(url: str, name: str) -> AsyncIterator[Any]:
-    async with redis.asyncio.Redis.from_url(url) as client:
-        yield client.lock(name, timeout=LEASE)
+def _dlock_reader(trial: Trial) -> Handles:
+    client = dlock.Client(trial.url, lease=trial.lease)
+    return lambda: client.rwlock(trial.name).read
 
 
-@contextmanager
-def _python_redis_lock(url: str, name: str) -> Iterator[Any]:
-    # It waits in BLPOP for up to a lease, which is longer than redis-py's default socket timeout.
-    with redis.Redis.from_url(url, socket_timeout=None) as client:
-        # Renewal stays off, in its favour: it would start a thread for each hold.
-        yield redis_lock.Lock(client, name, expire=LEASE)
+def _bare(trial: Trial) -> Handles:
+    return partial(BareLock, trial.url, trial.name, trial.lease)
 
 
-DLOCK = Contender("dlock", partial(_dlock, fair=False))
+def _redis_py(trial: Trial, **options: Any) -> Handles:
+    return partial(_redis(trial).lock, trial.name, timeout=trial.lease, **options)
+
+
+def _redis_py_asyncio(trial: Trial) -> Handles:
+    return partial(_redis(trial, redis.asyncio).lock, trial.name, timeout=trial.lease)
+
+
+def _python_redis_lock(trial: Trial) -> Handles:
+    # Renewal stays off, in its favour: it would start a thread for each hold.
+    return partial(redis_lock.Lock, _redis(trial), trial.name, expire=trial.lease)
+
+
+def _pottery(trial: Trial, kind: Any = pottery.Redlock, module: Any = redis) -> Handles:
+    masters = {_redis(trial, module)}
+    return partial(kind, key=trial.name, masters=masters, auto_release_time=trial.lease)
+
+
+def _pottery_asyncio(trial: Trial) -> Handles:
+    return _pottery(trial, pottery.AIORedlock, redis.asyncio)
+
+
+DLOCK = Contender("dlock", _dlock)
 DLOCK_FAIR = Contender("dlock, fair", partial(_dlock, fair=True))
-REDIS_PY = Contender("redis-py", _redis_py)
+DLOCK_READER = Contender("dlock, read lock", _dlock_reader, exclusive=False)
+BARE = Contender("bare socket", _bare)
+REDIS_PY = Contender("redis-py", _redis_py, polls=True)
 # Its default is to poll every 100 ms, which leaves one process running almost alone.
-REDIS_PY_EAGER = Contender("redis-py, 1 ms poll", partial(_redis_py, sleep=0.001))
+REDIS_PY_EAGER = Contender("redis-py, 1 ms poll", partial(_redis_py, sleep=0.001), polls=True)
 PYTHON_REDIS_LOCK = Contender("python-redis-lock", _python_redis_lock)
+# Redlock is made for several servers. Here it has one, like the rest.
+POTTERY = Contender("pottery", _pottery, polls=True)
 
-DLOCK_ASYNCIO = Contender("dlock", partial(_dlock_asyncio, fair=False))
+DLOCK_ASYNCIO = Contender("dlock", _dlock_asyncio)
 DLOCK_ASYNCIO_FAIR = Contender("dlock, fair", partial(_dlock_asyncio, fair=True))
-REDIS_PY_ASYNCIO = Contender("redis-py", _redis_py_asyncio)
+REDIS_PY_ASYNCIO = Contender("redis-py", _redis_py_asyncio, polls=True)
+POTTERY_ASYNCIO = Contender("pottery", _pottery_asyncio, polls=True)

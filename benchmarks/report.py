@@ -1,10 +1,11 @@
-"""Turns results into tables."""
+"""Turns results into tables and JSON."""
 
 import os
 import platform
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from importlib.metadata import version
 from statistics import median
+from typing import Any
 
 import redis
 from redis.utils import HIREDIS_AVAILABLE
@@ -12,14 +13,17 @@ from rich import box
 from rich.table import Table
 
 from benchmarks.harness import Results
-from benchmarks.scenarios import Scenario
 
-_PACKAGES = ("dlock-redis", "redis", "python-redis-lock")
+_PACKAGES = ("dlock-redis", "redis", "python-redis-lock", "pottery")
+_COLUMNS = 4  # in one table, so that it fits a terminal
 
 LEGEND = """\
 A cycle is one acquire and one release. Figures are medians, with the range over the rounds.
-Ratios are taken within each round. Worst wait is the longest single acquire of any round.
-Scripts are script calls per cycle, from INFO commandstats; the peers also send plain commands."""
+Ratios are taken within each round. The bare socket replays dlock's two requests, with no library.
+Worst wait is a round's longest acquire. One as long as the round would be longer in a longer one.
+Server µs is time inside commands, from INFO commandstats. Server CPU adds the network's share.
+Longest script is from SLOWLOG, which counts time off the CPU too. It is 0 if all are under 0.5 ms.
+Client bytes are the growth of the peak resident size, and include the handle or the task."""
 
 
 def environment(url: str) -> str:
@@ -34,28 +38,38 @@ def environment(url: str) -> str:
     )
 
 
-def table(scenario: Scenario, results: Results) -> Table:
-    baseline = results[scenario.baseline]
-    has_waits = baseline[0].worst_wait is not None
-    output = Table("lock", box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-    for header in ("cycles/s", f"vs {scenario.baseline.label}", "scripts"):
-        output.add_column(header, justify="right")
-    if has_waits:
-        output.add_column("worst wait", justify="right")
+def tables(results: Results) -> Iterator[Table]:
+    columns = list(_columns(results))
+    for start in range(0, len(columns), _COLUMNS):
+        part = columns[start : start + _COLUMNS]
+        table = Table("", box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+        for header, _, _ in part:
+            table.add_column(header.replace(" vs ", "\nvs "), justify="right")
+        for label in results.rows:
+            table.add_row(label, *(_spread(cells[label], spec) for _, spec, cells in part))
+        yield table
 
-    for contender, rounds in results.items():
-        ratios = [ours.rate / theirs.rate for ours, theirs in zip(rounds, baseline, strict=True)]
-        cells = [
-            contender.label,
-            _spread([each.rate for each in rounds], ",.0f"),
-            "1" if contender is scenario.baseline else _spread(ratios, ".2f"),
-            f"{median(each.scripts for each in rounds):.2f}",
-        ]
-        if has_waits:
-            cells.append(f"{max(each.worst_wait or 0 for each in rounds) * 1000:,.0f} ms")
-        output.add_row(*cells)
-    return output
+
+def record(results: Results) -> dict[str, Any]:
+    """Every round's figures and ratios, for JSON."""
+    columns = list(_columns(results))
+    rows = {label: {head: cells[label] for head, _, cells in columns} for label in results.rows}
+    return {"title": results.scenario.title, "rows": rows, "failures": results.failures}
+
+
+def _columns(results: Results) -> Iterator[tuple[str, str, dict[str, list[float]]]]:
+    """A header, a format, and each row's values."""
+    rows = results.rows
+    for figure in next(iter(rows.values()), [{}])[0]:
+        yield figure.label, figure.spec, {label: results.values(label, figure) for label in rows}
+        for compared, baseline in results.scenario.ratios:
+            if compared is figure:
+                ratios = {label: results.ratios(label, figure, baseline) for label in rows}
+                yield f"{figure.label.partition(',')[0]} vs {baseline}", ".2f", ratios
 
 
 def _spread(values: Sequence[float], spec: str) -> str:
-    return f"{median(values):{spec}} [dim]({min(values):{spec}}-{max(values):{spec}})[/]"
+    if not values:
+        return "-"
+    low, middle, high = (format(pick(values), spec) for pick in (min, median, max))
+    return middle if low == high else f"{middle} [dim]({low}-{high})[/]"

@@ -1,0 +1,1 @@
+"""The measured work. Each takes a `Trial`, has a process to itself and returns `Figures`."""
