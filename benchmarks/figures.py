@@ -13,6 +13,7 @@ class Figure(Enum):
     ROUND_TRIP = "round trip, ms", ".2f"
     RELAY_CPU = "relay CPU, %", ".0f"
     SET_UP = "set-up, s", ".1f"
+    QUEUEING = "µs to queue each", ",.0f"
     MISSED = "leases missed", ",.0f"
     CONNECTIONS = "connections", ",.0f"
     THREADS = "threads", ",.0f"

@@ -93,6 +93,12 @@ def scaled(scale: float) -> dict[str, Scenario]:
             },
             max_rounds=1,
         ),
+        "burst": Scenario(
+            "Tasks of one client that arrive at once",
+            {f"{n:,} tasks": partial(crowds.burst, count=n) for n in (100, crowd)},
+            ((Figure.QUEUEING, "100 tasks"),),
+            max_rounds=1,
+        ),
         "expiry": Scenario(
             "A live waiter behind a killed process",
             {

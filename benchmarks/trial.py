@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import signal
+import sys
 import traceback
 from collections.abc import Callable
 from contextlib import suppress
@@ -62,7 +63,10 @@ def fork(job: Callable[[], object]) -> BaseProcess:
 
     def bounded() -> None:
         _limit_life()
-        job()
+        try:
+            job()
+        except Exception:  # one error raised in thousands of tasks has a huge traceback
+            sys.exit(traceback.format_exc(limit=-5, chain=False))
 
     process = FORK.Process(target=bounded)
     process.start()
@@ -75,7 +79,7 @@ def _run(workload: Workload, trial: Trial, results: Connection) -> None:
     try:
         results.send(workload(trial))
     except Exception:
-        results.send(traceback.format_exc())
+        results.send(traceback.format_exc(limit=-5, chain=False))
     signal.pause()  # keeps the group's id ours until it is killed
 
 

@@ -19,6 +19,7 @@ from benchmarks.meter import Meter
 from benchmarks.trial import FORK, TIME_LIMIT, Trial, fork
 
 _WATCH = 1.1  # leases for which a crowd is watched: without renewal, all of it would expire
+_WAVE = 250  # tasks that arrive together; what more of them cost is for `burst` to show
 
 
 def holding(trial: Trial, count: int) -> Figures:
@@ -39,13 +40,28 @@ def waiting(trial: Trial, count: int) -> Figures:
         lock = dlock.asyncio.Client(trial.url, lease=trial.lease).lock(trial.name, fair=True)
         footprint = _Footprint(trial, count)
         await lock.acquire()
-        _crowd = await _queue_up(lock, count, partial(_stay, lock))
+        _crowd = await _gather(count, partial(_stay, lock), lock.queue_length)
         footprint.ready()
         await asyncio.sleep(_WATCH * trial.lease)
         figures = footprint.figures()
         # A waiter that missed its lease is gone, or has queued again and is younger.
         ages = [waiter.age for waiter in (await lock.info()).waiters]
         return {Figure.MISSED: count - sum(age >= _WATCH * trial.lease for age in ages)} | figures
+
+    return _abandon(run())
+
+
+def burst(trial: Trial, count: int) -> Figures:
+    """Tasks all ask for a held lock in the same instant."""
+
+    async def run() -> Figures:
+        lock = dlock.asyncio.Client(trial.url, lease=trial.lease).lock(trial.name, fair=True)
+        # Another client holds and counts, so as not to stand in line behind the burst.
+        holder = dlock.asyncio.Client(trial.url, lease=10 * TIME_LIMIT).lock(trial.name)
+        await holder.acquire()
+        start = time.monotonic()
+        _crowd = await _gather(count, partial(_stay, lock), holder.queue_length, wave=count)
+        return {Figure.QUEUEING: (time.monotonic() - start) * 1e6 / count}
 
     return _abandon(run())
 
@@ -64,7 +80,7 @@ def hand_offs(trial: Trial, count: int) -> Figures:
         # So long a lease keeps renewals, whose cost goes by time, out of the cost of a hand-off.
         lock = dlock.asyncio.Client(trial.url, lease=10 * TIME_LIMIT).lock(trial.name, fair=True)
         await lock.acquire()
-        _crowd = await _queue_up(lock, count, partial(take_turns, lock))
+        _crowd = await _gather(count, partial(take_turns, lock), lock.queue_length)
         await lock.release()
         await asyncio.sleep(trial.seconds / 5)
         meter, before, start = Meter(trial.url), turns, time.monotonic()
@@ -83,11 +99,11 @@ def dead(trial: Trial, count: int, *, readers: bool) -> Figures:
         lock = dlock.asyncio.Client(trial.url, lease=trial.lease).rwlock(trial.name, fair=True)
         if readers:
             held: list[None] = []
-            crowd = [asyncio.create_task(_stay(lock.read, held)) for _ in range(count)]
-            await _until(crowd, lambda: asyncio.sleep(0, len(held)))
+            job = partial(_stay, lock.read, held)
+            _crowd = await _gather(count, job, lambda: asyncio.sleep(0, len(held)))
         else:
             await lock.write.acquire()
-            crowd = await _queue_up(lock.write, count, partial(_stay, lock.write))
+            _crowd = await _gather(count, partial(_stay, lock.write), lock.write.queue_length)
         sender.send(None)
         await asyncio.sleep(TIME_LIMIT)
 
@@ -143,16 +159,17 @@ async def _stay(lock: Any, held: list[None] | None = None) -> None:
     await asyncio.sleep(TIME_LIMIT)  # an owner that has ended is not renewed
 
 
-async def _queue_up(lock: Any, count: int, job: Callable[[], Any]) -> list[asyncio.Task[None]]:
-    """All at once. The caller must keep the tasks, which the loop holds only weakly."""
-    crowd = [asyncio.create_task(job()) for _ in range(count)]
-    await _until(crowd, lock.queue_length)
+async def _gather(
+    count: int, job: Callable[[], Any], arrived: Callable[[], Awaitable[int]], wave: int = _WAVE
+) -> list[asyncio.Task[None]]:
+    """Start tasks in waves. The caller must keep them, since the loop holds them only weakly."""
+    crowd: list[asyncio.Task[None]] = []
+    while len(crowd) < count:
+        tasks = [asyncio.create_task(job()) for _ in range(min(wave, count - len(crowd)))]
+        crowd += tasks
+        while await arrived() < len(crowd):
+            for task in tasks:
+                if task.done():
+                    task.result()  # raises what kept it out
+            await asyncio.sleep(0.005)
     return crowd
-
-
-async def _until(crowd: list[asyncio.Task[None]], arrived: Callable[[], Awaitable[int]]) -> None:
-    while await arrived() < len(crowd):
-        for task in crowd:
-            if task.done():
-                task.result()  # raises what kept it out
-        await asyncio.sleep(0.1)
