@@ -1,6 +1,7 @@
 """The command line of the benchmarks."""
 
 import json
+import signal
 import sys
 import time
 from pathlib import Path
@@ -47,6 +48,7 @@ def main(
         if not path.parent.is_dir():  # better said now than after the run
             raise click.UsageError(f"there is no directory {path.parent}")
 
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the trial is ended too
     console = Console(highlight=False)
     if not console.is_terminal:
         console.width = 120
