@@ -21,6 +21,7 @@ from urllib.parse import quote, unquote
 log = logging.getLogger("dlock")
 
 IDLE = 5.0  # seconds without work after which background threads and subscriptions end
+STALL = 0.3  # a timer that fires this late shows that this process was held up, not Redis
 
 Mutex = AbstractContextManager[object]
 

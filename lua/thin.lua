@@ -12,7 +12,19 @@ local text = redis.call('HGET', key, 'state')
 do
   local op, id, lease = string.match(ARGV[1], '^{"thin":"(%a+)","id":"([^"]+)","lease":(%d+)')
   local last, rest = string.match(text or '', '^{"dlock":1,"last":"(%d+)"(.*)')
-  if op == 'free' then
+  if op == 'keep' then
+    -- The request's lease is stretched, since the deadline is worked out from it and the token.
+    local start, holder, tail =
+      string.match(rest or '', '^(,"thin":{"thin":"%a+","id":"([^"]+)","lease":)%d+(.*)')
+    if holder == id and not string.find(tail, ',"nap":', 1, true) then
+      local clock = redis.call('TIME')
+      local span = clock[1] * 1000 + math.floor(clock[2] / 1000) + lease - math.floor(last / 1000)
+      rest = string.format('%s%d%s', start, span, tail)
+      redis.call('PEXPIRE', key, lease)
+      redis.call('HSET', key, 'state', '{"dlock":1,"last":"' .. last .. '"' .. rest)
+      return '-1 0 \n' .. id .. ' hold ' .. last .. ' ' .. last .. ' ' .. last .. ' 0 0'
+    end
+  elseif op == 'free' then
     if last and string.match(rest, '^,"thin":{"thin":"%a+","id":"([^"]+)"') == id then
       local at = string.find(rest, ',"nap":', 1, true)
       local clock = at and redis.call('TIME')

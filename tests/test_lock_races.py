@@ -164,3 +164,24 @@ def test_a_thread_that_fails_to_start_does_not_end_renewal(client, monkeypatch):
     with client.lock("name", lease=STEADY) as grant:
         throughout(STEADY * 1.2, lambda: grant.valid)
     assert len(failed) == 2
+
+
+def test_a_named_owner_releases_its_present_hold_though_it_knows_only_an_old_one(connect, proxy):
+    proxy.refuse("subscriber")
+    here, there = (
+        c.lock("name", owner="job", renew=False) for c in (connect(proxy.url), connect())
+    )
+    here.acquire()
+    there.release()
+    there.acquire()
+    here.release()
+    assert not there.locked()
+
+
+async def test_a_blocked_event_loop_is_not_taken_for_a_silent_server(aclient):
+    async def cycle(name):
+        time.sleep(0.02)  # noqa: ASYNC251 (together, longer than Redis is given to answer)
+        async with aclient.lock(name).hold(timeout=0):
+            pass
+
+    await asyncio.gather(*(cycle(str(n)) for n in range(75)))

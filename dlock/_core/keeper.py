@@ -169,13 +169,19 @@ class Lane:
                 wishes.append(_Wish(entry, entry.state, entry.stamp, lease))
             if entries:
                 self._due[place] = spec, entries
-            call = protocol.update(spec, self._ledger.id, texts)
-            if any(wish.state is HELD and wish.lease for wish in wishes):
-                call.confirm = protocol.GRANTS
-            call.frees = any(wish.state is LEAVING for wish in wishes)
-            batches.append(_Batch(spec, wishes, call))
+            batches.append(_Batch(spec, wishes, self._call(spec, wishes, texts)))
             room -= len(wishes) or 1
         return batches
+
+    def _call(self, spec: Spec, wishes: list[_Wish], texts: list[bytes]) -> Call:
+        renewed = [wish.entry for wish in wishes if wish.state is HELD and wish.lease]
+        if len(renewed) == len(wishes) == 1 and renewed[0].spec.thin and renewed[0].count == 1:
+            call = protocol.renew(renewed[0])
+        else:
+            call = protocol.update(spec, self._ledger.id, texts)
+            call.frees = any(wish.state is LEAVING for wish in wishes)
+        call.confirm = protocol.GRANTS if renewed else None
+        return call
 
     def _limit(self, batches: list[_Batch]) -> float:
         """Half of the shortest time left, so that after a failure there is time for more tries."""

@@ -323,7 +323,7 @@ class Ledger:
             entry.renew_at = self.now() + SETTLED
             self._stop_waiting(entry)
             if not self.closed:
-                if not entry.grant:  # Redis may have granted it, unknown to us
+                if not entry.token:  # Redis may have granted it, unknown to us
                     self._list(entry)
                 self.timetable.add(entry, entry.renew_at)
                 self.entries[entry.id] = entry

@@ -137,6 +137,13 @@ def release(entry: Entry) -> Call:
     return call
 
 
+def renew(entry: Entry) -> Call:
+    """For a name's only wish, if that is to renew a single hold by its own lease."""
+    spec = entry.spec
+    body = _UPDATE % (b'"thin":"keep",', entry.id, spec.lease_ms, keep(entry, spec.lease))
+    return _call(spec, "update", body)
+
+
 def keep(entry: Entry, lease: float) -> bytes:
     """The wish that an entry have its present count, and last for `lease` at least."""
     return _KEEP % (entry.id, entry.count, entry.seq, ms(lease))

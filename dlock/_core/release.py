@@ -22,6 +22,7 @@ class Release:
 
     _plan: list[tuple[Entry, int, int]] | None = None  # entry, holds to give back, its seq before
     _elsewhere = 0  # holds that a named owner must have through other clients
+    _stale = 0  # holds that another client had released already, unknown to this one
     _error: DlockError | None = None
     refusal: NotOwnerError | None = None  # set by `begin` when there is nothing to release
 
@@ -70,6 +71,9 @@ class Release:
         return entries
 
     def _make_plan(self) -> list[tuple[Entry, int, int]]:
+        known = self._session.ledger.known(self._spec, self._spec.owner or self._caller.id)
+        if len(known) == self._count == 1 and known[0].state is HELD and not self._grant:
+            return [(known[0], 1, known[0].seq)]  # what the rest would come to, nearly always
         plan, rest = [], self._count
         for entry in self._choices():
             holds = min(rest, entry.holds)
@@ -99,6 +103,8 @@ class Release:
                 await restate(session, entry, 0.0)
                 if entry.loss and entry.holds > 0:
                     self._error = entry.lost_error()
+        if self._stale:
+            await _for_owner(session, spec, self._choices(), count=self._stale)
         if self._error:
             raise self._error
 
@@ -117,12 +123,15 @@ class Release:
                 await session.finish_serving(spec, reply)
         # If a copy of this request may have come first, that is why nothing was left to release.
         if role in (GONE, DONE) and not call.doubts and not entry.left:
-            if role == DONE and spec.named:
+            if role == DONE and spec.named and not self._grant:
+                self._stale += 1
+            elif role == DONE and spec.named:
                 self._error = not_held(spec)
             else:
                 session.ledger.found_lost(entry)
                 self._error = entry.lost_error()
         session.ledger.end(entry)
+        entry.grant = None  # it points back here, and a cycle would have to wait for the collector
 
 
 def owned(session: Session, spec: Spec, caller: Caller) -> list[Entry]:

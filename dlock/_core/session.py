@@ -20,11 +20,10 @@ from dlock._net.errors import is_transient
 from dlock._net.link import Link
 from dlock._net.settings import Address, Deployment, describe
 from dlock._net.subscriber import Subscriber, Subscription
-from dlock._runtime import IDLE, Runtime, log
+from dlock._runtime import IDLE, STALL, Runtime, log
 
 PATIENCE = 60.0  # the longest that a call without a timeout bears with an outage
 LAST_TRY = 0.05  # the least time that is worth another attempt
-STALL = 0.3  # a timeout that fires this late shows that this process was stopped, not Redis
 
 
 def unavailable(
@@ -96,7 +95,7 @@ class Session:
         return await self._retry(spec, call, wait or Wait(self.runtime, spec.name), give_up)
 
     async def _retry(self, spec: Spec, call: Call, wait: Wait, give_up: float) -> Reply:
-        limit, pause = spec.first_try, 0.0
+        limit, pause, excuses = spec.first_try, 0.0, 3
         while not isinstance(outcome := protocol.read(call, spec.name), Reply):
             if isinstance(outcome, DlockError):
                 raise outcome
@@ -111,7 +110,10 @@ class Session:
             pause = min(pause * 2 + 0.01, 0.25)
             if isinstance(outcome, redis.TimeoutError):
                 limit = min(limit * 2, 4 * GRACE)
-            await self.link.send((call,), max(min(limit, give_up - self.now()), LAST_TRY))
+            allowed = max(min(limit, give_up - self.now()), LAST_TRY)
+            await self.link.send((call,), allowed)
+            if self.now() > now + pause + allowed + STALL and (excuses := excuses - 1) >= 0:
+                give_up = max(give_up, self.now() + GRACE)
         return outcome
 
     async def once(self, spec: Spec, op: str, receipt: float, **fields: object) -> Reply:

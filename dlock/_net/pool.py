@@ -11,7 +11,7 @@ import redis
 from dlock._net.call import Call
 from dlock._net.resp import pack
 from dlock._net.settings import Address, Endpoint
-from dlock._runtime import Mutex, Parker, Runtime, Wire
+from dlock._runtime import STALL, Mutex, Parker, Runtime, Wire
 
 SUSPECT = 0.05  # idle seconds after which a connection is checked before use
 OVERDUE = 10.0  # seconds after which a seat that was never given back is replaced
@@ -118,7 +118,10 @@ class Pool:
             while (left := max(start, self._answered) + limit - self._now()) > 0:
                 if turn.seat:
                     return turn.seat, max(left, min(limit, 0.15))
-                await turn.parker.park(self._now() + left)
+                until = self._now() + left
+                await turn.parker.park(until)
+                if self._now() > until + STALL:
+                    start = self._now()
             self._replace_lost_seats()
             raise redis.TimeoutError("Timeout waiting for a free connection")
         except BaseException:

@@ -10,6 +10,8 @@ from typing import Any
 import redis
 from redis.connection import DefaultParser
 
+_BULK = ord("$")
+
 
 def pack(*words: bytes | str | int) -> bytes:
     parts = [word if isinstance(word, bytes) else str(word).encode() for word in words]
@@ -28,6 +30,11 @@ class Reader:
     def feed(self, data: bytes) -> None:
         if not data:
             raise redis.ConnectionError("Connection closed by server")
+        if not self._rest and data[0] == _BULK:  # nearly always one whole reply of a script
+            size, _, body = data.partition(b"\r\n")
+            if size == b"$%d" % (len(body) - 2):
+                self.replies.append(body[:-2])
+                return
         data, at = self._rest + data, 0
         try:
             while at < len(data):
