@@ -22,6 +22,9 @@ log = logging.getLogger("dlock")
 
 IDLE = 5.0  # seconds without work after which background threads and subscriptions end
 STALL = 0.3  # a timer that fires this late shows that this process was held up, not Redis
+# A limit is timed in two parts, the second from when the first is seen to be over. So a burst of
+# tasks that holds up the event loop uses up only the first.
+FIRST_PART = 0.25
 
 Mutex = AbstractContextManager[object]
 

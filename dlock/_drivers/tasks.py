@@ -8,14 +8,14 @@ import contextvars
 import math
 import os
 import weakref
-from collections.abc import AsyncIterator, Callable, Coroutine, Mapping
+from collections.abc import Callable, Coroutine, Mapping
 from typing import Any
 
 import redis
 
 from dlock._net.memory import FakeWire
 from dlock._net.resp import Reader
-from dlock._runtime import STALL, Caller, Wire, clock, log, outcome
+from dlock._runtime import FIRST_PART, Caller, Wire, clock, log, outcome
 
 _inherited: list[object] = []  # a parent's connections: closing them would disturb its event loop
 
@@ -148,26 +148,6 @@ class _Wire(asyncio.Protocol):
             sock._sock.close()
 
 
-@contextlib.asynccontextmanager
-async def _patient_timeout(limit: float) -> AsyncIterator[None]:
-    """Starts over if the loop was held up: connecting takes several of its turns."""
-    loop = asyncio.get_running_loop()
-
-    def ring(due: float) -> None:
-        nonlocal alarm
-        if clock() > due + STALL:
-            alarm = loop.call_later(limit, ring, clock() + limit)
-        else:
-            timeout.reschedule(0)
-
-    async with asyncio.timeout(None) as timeout:
-        alarm = loop.call_later(limit, ring, clock() + limit)
-        try:
-            yield
-        finally:
-            alarm.cancel()
-
-
 async def _disconnect(connection: Any) -> None:
     with contextlib.suppress(redis.RedisError, RuntimeError):
         await connection.disconnect(nowait=True)
@@ -199,9 +179,16 @@ class Tasks:
     async def connect(self, kind: type, options: Mapping[str, Any], limit: float) -> Wire:
         # With a socket_timeout redis-py uses wait_for, which in Python 3.11 can swallow a cancel.
         connection = kind(**options, socket_timeout=None, socket_connect_timeout=None)
+        timeout, rest = asyncio.timeout(None), limit * (1 - FIRST_PART)
+        alarm = self.loop.call_later(
+            limit - rest, lambda: timeout.reschedule(self.loop.time() + rest)
+        )
         try:
-            async with _patient_timeout(limit):
-                await connection.connect()
+            async with timeout:
+                try:
+                    await connection.connect()
+                finally:
+                    alarm.cancel()
         except BaseException as error:
             await _disconnect(connection)
             if isinstance(error, TimeoutError):

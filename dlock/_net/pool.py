@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import OrderedDict
 from collections.abc import Sequence
 from typing import Any
@@ -11,7 +12,7 @@ import redis
 from dlock._net.call import Call
 from dlock._net.resp import pack
 from dlock._net.settings import Address, Endpoint
-from dlock._runtime import STALL, Mutex, Parker, Runtime, Wire
+from dlock._runtime import FIRST_PART, Mutex, Parker, Runtime, Wire
 
 SUSPECT = 0.05  # idle seconds after which a connection is checked before use
 OVERDUE = 10.0  # seconds after which a seat that was never given back is replaced
@@ -110,7 +111,7 @@ class Pool:
 
     async def _wait_for_seat(self, limit: float) -> tuple[_Seat, float]:
         """Returns the seat, and what is left of the limit."""
-        turn, start = _Turn(self._runtime.parker()), self._now()
+        turn, start, first = _Turn(self._runtime.parker()), self._now(), True
         try:
             with self._mutex:
                 self._line[turn] = None
@@ -118,10 +119,9 @@ class Pool:
             while (left := max(start, self._answered) + limit - self._now()) > 0:
                 if turn.seat:
                     return turn.seat, max(left, min(limit, 0.15))
-                until = self._now() + left
+                until = min(self._now() + left, start + limit * FIRST_PART if first else math.inf)
                 await turn.parker.park(until)
-                if self._now() > until + STALL:
-                    start = self._now()
+                start, first = start + max(self._now() - until, 0), False
             self._replace_lost_seats()
             raise redis.TimeoutError("Timeout waiting for a free connection")
         except BaseException:
