@@ -15,7 +15,7 @@ import redis
 
 from dlock._net.memory import FakeWire
 from dlock._net.resp import Reader
-from dlock._runtime import Caller, Wire, clock, log, outcome
+from dlock._runtime import FIRST_PART, Caller, Wire, clock, log, outcome
 
 _inherited: list[object] = []  # a parent's connections: closing them would disturb its event loop
 
@@ -179,9 +179,16 @@ class Tasks:
     async def connect(self, kind: type, options: Mapping[str, Any], limit: float) -> Wire:
         # With a socket_timeout redis-py uses wait_for, which in Python 3.11 can swallow a cancel.
         connection = kind(**options, socket_timeout=None, socket_connect_timeout=None)
+        timeout, rest = asyncio.timeout(None), limit * (1 - FIRST_PART)
+        alarm = self.loop.call_later(
+            limit - rest, lambda: timeout.reschedule(self.loop.time() + rest)
+        )
         try:
-            async with asyncio.timeout(limit):
-                await connection.connect()
+            async with timeout:
+                try:
+                    await connection.connect()
+                finally:
+                    alarm.cancel()
         except BaseException as error:
             await _disconnect(connection)
             if isinstance(error, TimeoutError):
