@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Sequence
 
 from dlock._checks import MAX_COUNT
 from dlock._core import protocol
@@ -43,7 +43,7 @@ async def acquire(
 
 
 async def _build_on(
-    session: Session, spec: Spec, same: list[Entry], other: list[Entry], wait: Wait
+    session: Session, spec: Spec, same: Sequence[Entry], other: Sequence[Entry], wait: Wait
 ) -> Grant | None:
     """Deals with what the owner has on this name already, in the `same` mode and in the `other`."""
     for old in (*same, *other):
@@ -122,6 +122,7 @@ async def _contend(session: Session, entry: Entry, wait: Wait, willing: bool) ->
         elif report.role in (WAIT, ASIDE):
             late_until = math.inf
             await wait.queued(reply.answer)
+            del reply, report  # there may be a hundred thousand of these frames
             if grant := await park(session, entry, wait):
                 return grant
             willing = not wait.is_over()

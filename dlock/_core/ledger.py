@@ -66,9 +66,9 @@ class Ledger:
         """What the owner has yet to release, oldest first, lost or not."""
         return [entry for entry in self.known(spec, owner, mode) if entry.is_owed()]
 
-    def known(self, spec: Spec, owner: bytes, mode: str | None = None) -> list[Entry]:
+    def known(self, spec: Spec, owner: bytes, mode: str | None = None) -> tuple[Entry, ...]:
         """The owner's holds, and also those whose release Redis may not have heard of yet."""
-        return list(self._holds.get((spec.key, mode or spec.mode, owner), ()))
+        return tuple(self._holds.get((spec.key, mode or spec.mode, owner), ()))
 
     def require_open(self, spec: Spec) -> None:
         if self.closed:

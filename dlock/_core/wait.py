@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 
 from dlock._errors import Interrupted
 from dlock._runtime import Parker, Runtime, log, outcome
@@ -71,11 +71,13 @@ class Wait:
         if self._interrupt and self._interrupt._set:
             raise Interrupted("the wait was interrupted", self._name)
 
-    async def park(self, until: float) -> None:
-        parker, interrupt = self.parker, self._interrupt
-        if not interrupt:
-            await parker.park(until)
-            return
+    def park(self, until: float) -> Awaitable[None]:
+        if self._interrupt:
+            return self._park_unless(self._interrupt, until)
+        return self.parker.park(until)
+
+    async def _park_unless(self, interrupt: Interrupt, until: float) -> None:
+        parker = self.parker
         try:
             interrupt._parkers.add(parker)
             self.check()

@@ -153,6 +153,16 @@ async def _disconnect(connection: Any) -> None:
         await connection.disconnect(nowait=True)
 
 
+class _Running(weakref.ref["asyncio.Task[Any]"]):
+    """Called, it says whether the task still runs."""
+
+    __slots__ = ()
+
+    def __call__(self) -> Any:
+        task = super().__call__()
+        return task is not None and not task.done()
+
+
 class Tasks:
     def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
         self.now = clock
@@ -165,8 +175,7 @@ class Tasks:
     def caller(self, task: asyncio.Task[Any]) -> Caller:
         caller = self._callers.get(task)
         if caller is None:
-            lives = weakref.ref(task)
-            caller = Caller(task.get_name(), lambda: bool((it := lives()) and not it.done()))
+            caller = Caller(task.get_name(), _Running(task))
             self._callers[task] = caller
         return caller
 

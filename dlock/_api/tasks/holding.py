@@ -71,14 +71,17 @@ class Holding(Holdable[TaskScope, GrantT]):
         return self._enter(math.inf, 1)
 
     def _enter(self, timeout: float, count: int) -> Steps[GrantT]:
-        async def steps(session: Session, caller: Caller) -> GrantT:
-            wait = Wait(session.runtime, self._spec.name, timeout)
-            grant = await self._take(session, caller, wait, count)
-            if grant is None:
-                raise self._timed_out(timeout)
-            return grant
+        return self._scope.as_caller(lambda s, caller: self._must_take(s, caller, timeout, count))
 
-        return self._scope.as_caller(steps)
+    async def _must_take(
+        self, session: Session, caller: Caller, timeout: float, count: int
+    ) -> GrantT:
+        grant = await self._take(
+            session, caller, Wait(session.runtime, self._spec.name, timeout), count
+        )
+        if grant is None:
+            raise self._timed_out(timeout)
+        return grant
 
     async def __aexit__(self, raised: object, *_: object, count: int = 1) -> None:
         try:
