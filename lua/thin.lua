@@ -1,5 +1,6 @@
 -- The shortcut for a mutex that nobody has to be woken for, like a JVM's thin lock. `state` then
--- holds just the last token and, while the lock is held, the request that took it:
+-- holds just the last token and, while the lock is held, the request that took it (whose
+-- lease a renewal stretches):
 --
 --   {"dlock":1,"last":"<token>"[,"thin":<request>][,"nap":<time>,"rest":<the full state>]}
 --

@@ -21,7 +21,7 @@ OnLost = Callable[[Grant], object]
 
 
 class Scope(ABC):
-    """What stands behind a client. Handles and live holds keep it, so a Client may be dropped."""
+    """Handles and live holds keep it, so a Client may be dropped."""
 
     def __init__(self, deployment: Deployment, namespace: str, lease: Duration) -> None:
         self.deployment = deployment

@@ -114,7 +114,10 @@ class Grant:
 
     @property
     def token(self) -> int:
-        """The fencing token: above that of every earlier grant for this name."""
+        """The fencing token: above that of every earlier grant for this name.
+
+        It changes only across a wait on a condition, during which others may hold the lock.
+        """
         return self._entry.token
 
     @property

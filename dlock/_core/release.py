@@ -181,6 +181,8 @@ def release_after(
 ) -> Release:
     """A release that Redis carries out later, whatever becomes of this process."""
     with session.ledger.mutex:
+        if grant is not None and not isinstance(grant, Grant):
+            raise TypeError(f"grant must be a dlock.Grant, not {type(grant).__name__}")
         entries = [e for e in owned(session, spec, caller) if grant in (None, e.grant)]
         if not entries:
             raise not_held(spec)

@@ -16,7 +16,7 @@ from dlock._core.spec import Spec, ms
 from dlock._core.wait import GRACE, Wait
 from dlock._errors import ClientClosed, DlockError, UnavailableError
 from dlock._net.call import Call
-from dlock._net.errors import is_transient
+from dlock._net.errors import Unconfirmed, is_transient
 from dlock._net.link import Link
 from dlock._net.settings import Address, Deployment, describe
 from dlock._net.subscriber import Subscriber, Subscription
@@ -112,6 +112,8 @@ class Session:
                 limit = min(limit * 2, 4 * GRACE)
             allowed = max(min(limit, give_up - self.now()), LAST_TRY)
             await self.link.send((call,), allowed)
+            if isinstance(outcome, Unconfirmed) and type(call.outcome) is redis.TimeoutError:
+                call.outcome = outcome  # a last, short try can end while WAIT is still waiting
             if self.now() > now + pause + allowed + STALL and (excuses := excuses - 1) >= 0:
                 give_up = max(give_up, self.now() + GRACE)
         return outcome

@@ -32,7 +32,7 @@ class Link:
     def __init__(self, runtime: Runtime, mutex: Mutex, deployment: Deployment) -> None:
         self._runtime, self._now, self._mutex = runtime, runtime.now, mutex
         self.atlas = Atlas(runtime, mutex, deployment)
-        self.confirms = True  # whether a grant needs replicas' acknowledgement
+        self.confirms = True  # whether grants, at least, need replicas' acknowledgement
         self.bus = b"%d" % int(deployment.endpoint.options.get("db") or 0)
         self._packed_bus = b""
         self._wanted = deployment.replicas
