@@ -196,7 +196,11 @@ def test_the_least_rights_under_sentinel(keep, tmp_path, stage, namespace):
     work(stage, url, namespace)
     assert refusals(group.nodes + group.sentinels) == []
     for right in rights(SENTINEL):
-        restrict(group.sentinels, [*SENTINEL, f"-{right}"], namespace)
+        restrict(
+            group.sentinels,
+            [word for word in SENTINEL if word != f"+{right}"],
+            namespace,
+        )
         assert_refused(stage, [stage.connect(url, flavor="threads").lock(right)])
 
 

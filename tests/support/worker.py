@@ -16,6 +16,7 @@ import textwrap
 import threading
 import time
 import traceback
+import warnings
 from pathlib import Path
 
 import dlock
@@ -80,6 +81,8 @@ def _outcome(fn):
 def _fork(fn):
     """Return what `fn` gives in a forked child, once that child has exited normally."""
     read, write = os.pipe()
+    # Python 3.12 warns of any fork beside threads, which is just what is being tested.
+    warnings.filterwarnings("ignore", ".*use of fork", DeprecationWarning)
     if not (pid := os.fork()):
         os.write(write, pickle.dumps(_outcome(fn)))
         sys.exit()
