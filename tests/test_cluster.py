@@ -8,7 +8,7 @@ import redis.asyncio
 
 from support import tour
 from support.actors import FLAVORS
-from support.topologies import Cluster, say
+from support.topologies import Cluster, role, say
 from support.tour import Bystanders, Load, assert_refused, pair
 from support.waiting import STEADY, eventually
 
@@ -154,7 +154,7 @@ def test_a_shard_fails_over_and_the_others_do_not_notice(start_cluster, stage, n
     with Load(stage, clients, "name") as load, Load(stage, clients, unrelated) as calm:
         getattr(old, fault)()
         calm.advance()
-        assert say(new, "ROLE")[0] == b"slave", "the other shard waited for the failover"
+        assert role(new) == b"slave", "the other shard waited for the failover"
         load.advance(within=60)  # the survivor has no replica
     eventually(lambda: len(channels(new, namespace)) >= 4)
     bystanders.carry_on()

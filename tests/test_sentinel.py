@@ -9,7 +9,7 @@ import redis.asyncio
 import dlock
 from support import tour
 from support.actors import FLAVORS
-from support.topologies import SERVICE, Sentinels, say
+from support.topologies import SERVICE, Sentinels, role, say
 from support.tour import Bystanders, Load, assert_refused, key_of, pair
 from support.waiting import PATIENCE, eventually
 
@@ -115,7 +115,7 @@ def test_a_manual_failover(start_group, stage, namespace):
         await_subscribers(new, namespace, 6)
         load.advance()
         # Nobody waited for the old primary to step down, which takes some ten seconds.
-        assert say(old, "ROLE")[0] == b"master"
+        assert role(old) == b"master"
     bystanders.carry_on()
 
 
@@ -124,7 +124,7 @@ def test_a_release_to_a_deposed_primary_is_not_lost(start_group, stage):
     held = [(stage.actor(), c.lock(str(n))) for n, c in enumerate(pair(stage, group.url))]
     assert all(owner(lock.acquire) for owner, lock in held)
     say(group.sentinels[0], "SENTINEL", "FAILOVER", SERVICE)
-    eventually(lambda: say(group.nodes[1], "ROLE")[0], b"master")  # a second before it is named
+    eventually(lambda: role(group.nodes[1]), b"master")  # a second before it is named
     for release in [owner.start(lock.release) for owner, lock in held]:
         release.result()
     assert stage.connect(group.nodes[1].url, flavor="threads").infos() == []
@@ -140,7 +140,7 @@ def test_a_deposed_primary_grants_nothing(start_group, stage, namespace):
     assert_refused(stage, [client.lock(f"new-{n}") for n, client in enumerate(clients)])
     assert old.redis.exists(key_of(namespace, "new-0"), key_of(namespace, "new-1")) == 2
     eventually(lambda: clients[0].lock("new-0").locked(), False)
-    assert say(old, "ROLE")[0] == b"master"
+    assert role(old) == b"master"
 
 
 @pytest.mark.timeout(120)

@@ -25,6 +25,14 @@ def say(server, *words):
         server.redis.connection_pool.release(connection)
 
 
+def role(server):
+    """Sentinel drops a node's connections as it changes its role, so this may have to ask again."""
+    try:
+        return say(server, "ROLE")[0]
+    except redis.ConnectionError:
+        return say(server, "ROLE")[0]
+
+
 def _fields(reply):
     words = [word.decode() for word in reply]
     return dict(zip(words[::2], words[1::2], strict=True))
