@@ -15,12 +15,12 @@
 --   next(head)            optional: whom to serve next, if not the head
 --   gave_up(entry)        optional: a waiter has left, or expired
 --   begin(), finish()     optional: run before and after everything else
+--   naps                  optional: true if a grant that passes the head leaves it no room
 --   frees(holds)          for conditions: would the name be free without these holds?
 --
 -- luacheck: globals request store state now queue mail owners policy, ignore 241/engine
 
 local STARVING = 50 -- ms that a nonfair waiter is first in line before it is handed the lock
-local NAP = 5 -- ms for which a head is left asleep while one client keeps taking the lock back
 
 if state.kind ~= policy.kind then
   if state.live > 0 or (state.keep or 0) > now then
@@ -242,10 +242,10 @@ function engine.attempt(entry, willing)
     state.woken = nil
   end
   if not entry.list and may_enter(entry) then
-    -- Waking the head for each of these turns would cost more than the turns themselves. It is
-    -- on its way here, and will be told when to look again.
-    if state.woken and not state.nap and mail.is_callers(state.newest or '') then
-      state.nap = math.min(now + NAP, state.since + STARVING)
+    -- Waking the head for each turn of a client that keeps taking the lock back would cost more
+    -- than the turns themselves. It is on its way here, and will be told when to look again.
+    if state.woken and policy.naps and mail.is_callers(state.newest or '') then
+      state.nap = state.since + STARVING
     end
     grant(entry)
   elseif not willing then

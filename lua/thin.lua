@@ -51,7 +51,8 @@ do
         if not nap or redis.call('PTTL', key) < tonumber(lease) then
           redis.call('PEXPIRE', key, lease)
         end
-        return '-1 0 \n' .. id .. ' hold ' .. token .. ' ' .. token .. ' ' .. token .. ' 0 0'
+        return (nap and '-1 nap \n' or '-1 0 \n')
+          .. id .. ' hold ' .. token .. ' ' .. token .. ' ' .. token .. ' 0 0'
       end
     end
   end

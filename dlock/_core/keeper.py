@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 from dlock._core import protocol
 from dlock._core.entry import HELD, LEAVING, OVER, WAITING, Entry, Notice, State, trusted
-from dlock._core.ledger import Ledger, Line
+from dlock._core.ledger import Ledger
+from dlock._core.looks import Look
 from dlock._core.protocol import Reply, Report
 from dlock._core.spec import Spec
 from dlock._core.wait import GRACE
@@ -41,9 +42,10 @@ class Keeper:
             self._lanes[which] = Lane(self._ledger, self._link, longest)
         return self._lanes[which]
 
-    def _visit(self, item: Entry | Line, now: float) -> None:
-        if isinstance(item, Line):
-            self.lane(item.spec).add(item.spec)
+    def _visit(self, item: Entry | Look, now: float) -> None:
+        if isinstance(item, Look):
+            if self._ledger.looks.is_due(item, now):
+                self.lane(item.spec).add(item.spec)
             return
         entry, ledger = item, self._ledger
         again = now + entry.spec.lease / 3
@@ -191,7 +193,7 @@ class Lane:
         return max(min(left / 2, self._longest), 0.05)
 
     def _settle(self, batch: _Batch) -> bool:
-        ledger, spec = self._ledger, batch.spec
+        ledger, spec, now = self._ledger, batch.spec, self._ledger.now()
         reply = protocol.read(batch.call, spec.name)
         if isinstance(reply, Reply) and batch.notice:
             ledger.notified(batch.wishes[0].entry, batch.notice, reply)
@@ -200,8 +202,8 @@ class Lane:
             for wish, report in zip(batch.wishes, reply.reports, strict=True):
                 self._apply(wish, report, reply.sent)
                 if wish.entry.state is WAITING:
-                    ledger.look(spec, reply.look, wish.entry)
-            ledger.look(spec, reply.look)
+                    ledger.looks.book(spec, now, reply.look, wish.entry)
+            ledger.looks.book(spec, now, reply.look)
             if reply.unfinished:
                 self.add(spec)
         elif isinstance(reply, ConflictError):
@@ -209,8 +211,8 @@ class Lane:
                 self._apply(wish, protocol.MISSING, 0.0)
         else:
             ledger.log(logging.DEBUG, "could not renew %r: %s", spec.name, reply)
-            now, pause = ledger.now(), min(spec.lease / 20, 0.25)
-            ledger.look(spec, pause)
+            pause = min(spec.lease / 20, 0.25)
+            ledger.looks.book(spec, now, pause)
             for entry, *_ in batch.wishes:
                 if entry.state is LEAVING and now > entry.deadline + entry.spec.lease:
                     ledger.end(entry)  # Redis has dropped it by now

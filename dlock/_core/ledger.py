@@ -17,6 +17,7 @@ from collections import deque
 
 from dlock._core import protocol
 from dlock._core.entry import HELD, LEAVING, OVER, WAITING, Entry, Grant, Notice, trusted
+from dlock._core.looks import Looks
 from dlock._core.protocol import ASIDE, DONE, GONE, HOLD, WAIT, Reply, Report
 from dlock._core.spec import Spec
 from dlock._core.timetable import Timetable
@@ -32,27 +33,16 @@ HANDED_OVER = "another client released it for its owner"
 MISSING = "Redis no longer has it; it was broken, or Redis lost its data"
 
 
-class Line:
-    """This client's waiters for one name. They share one look at Redis when a lease ends."""
-
-    __slots__ = ("spec", "visit_at", "waiters")
-
-    def __init__(self, spec: Spec) -> None:
-        self.spec = spec
-        self.waiters: set[Entry] = set()
-        self.visit_at = math.inf
-
-
 class Ledger:
     def __init__(self, runtime: Runtime) -> None:
         self.runtime, self.now = runtime, runtime.now
         self.mutex = threading.RLock()
         self.timetable = Timetable(runtime, self.mutex)
+        self.looks = Looks(self.timetable)
         self.id = new_id()
         self.entries: dict[bytes, Entry] = {}
         self.closed = False
         self._holds: dict[tuple[bytes, str, bytes], dict[Entry, None]] = {}
-        self._lines: dict[bytes, Line] = {}
         self._lost: deque[Entry] = deque()
         self._numbers = itertools.count(1)
 
@@ -97,19 +87,14 @@ class Ledger:
             entry.deadline = reply.sent + trusted(lease)
             entry.renew_at = reply.sent + (0 if report.role == ASIDE else lease / 3)
             self.timetable.add(entry, entry.renew_at)
+            if not reply.nap:
+                self.looks.nap_over(entry.spec)
             if report.role == HOLD:
+                if reply.nap:
+                    self.looks.took_turn(entry.spec, reply.sent, self.now())
                 return report, self.claim(entry, report)
-            self.look(entry.spec, reply.look, entry)
+            self.looks.book(entry.spec, self.now(), reply.look, entry)
             return report, None
-
-    def look(self, spec: Spec, after: float, waiter: Entry | None = None) -> None:
-        """Has the name's waiters look again at a time when something may expire."""
-        if waiter and after <= waiter.spec.lease / 2:  # or else its renewal comes first
-            if spec.key not in self._lines:
-                self._lines[spec.key] = Line(spec)
-            self._lines[spec.key].waiters.add(waiter)
-        if line := self._lines.get(spec.key):
-            self.timetable.add(line, self.now() + after)
 
     def claim(self, entry: Entry, report: Report) -> Grant | None:
         """Makes a waiter the holder, if the report is a grant that can still be believed."""
@@ -184,11 +169,7 @@ class Ledger:
 
     def _stop_waiting(self, entry: Entry) -> None:
         entry.parker = None
-        if self._lines and (line := self._lines.get(entry.spec.key)):
-            line.waiters.discard(entry)
-            if not line.waiters:
-                line.visit_at = math.inf
-                del self._lines[entry.spec.key]
+        self.looks.excuse(entry)
 
     def wake(self, entry: Entry, report: Report = protocol.WAKE) -> None:
         entry.heard = report

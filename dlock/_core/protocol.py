@@ -58,13 +58,14 @@ MISSING = Report(b"- gone 0 0 0 0 0")
 
 
 class Reply:
-    __slots__ = ("answer", "look", "reports", "sent", "unfinished")
+    __slots__ = ("answer", "look", "nap", "reports", "sent", "unfinished")
 
     def __init__(self, text: bytes, sent: float) -> None:
         lines = text.split(b"\n")
-        look, unfinished, self.answer = lines.pop(0).split(b" ", 2)
+        look, queue, self.answer = lines.pop(0).split(b" ", 2)
         self.look = math.inf if look == b"-1" else int(look) / 1000  # until something may expire
-        self.unfinished = unfinished == b"1"  # the queue has more waiters to serve
+        self.unfinished = queue == b"1"  # the queue has more waiters to serve
+        self.nap = queue == b"nap"  # its head has been left asleep
         self.reports = [Report(lines[0])] if len(lines) == 1 else list(map(Report, lines))
         self.sent = sent
 

@@ -159,6 +159,10 @@ class Session:
                 lane = self._keeper.lane(entry.spec)
                 lane.add(entry.spec, entry)
                 lanes[lane] = None
+            for look in ledger.looks.naps.values():
+                lane = self._keeper.lane(look.spec)
+                lane.add(look.spec)
+                lanes[lane] = None
             self._keeper.retire()
             self.link.atlas.retire()
         try:

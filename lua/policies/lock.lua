@@ -2,7 +2,7 @@
 -- ones, and `lingering` the exclusive ones that were released for later.
 -- luacheck: globals state owners, ignore 241/policy
 
-local policy = { kind = 'lock' }
+local policy = { kind = 'lock', naps = true }
 
 local function first_read(entry)
   return entry.named and state.readers and owners.holds(entry.owner, 'shared')[1]

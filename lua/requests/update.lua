@@ -1,6 +1,7 @@
 -- Brings entries in line with their client's wishes: renewal, re-entry, release and cancellation.
 -- A wish gives the count itself rather than a difference, so a resend changes nothing.
--- luacheck: globals request now mail engine, ignore 211/handle
+-- Without wishes it is a look, which also ends a nap.
+-- luacheck: globals request store state now mail engine, ignore 211/handle
 
 local function leave(entry, wish)
   local left = { id = wish.id, role = 'gone' }
@@ -21,6 +22,10 @@ local function leave(entry, wish)
 end
 
 local function handle()
+  if state.nap and not request.wishes[1] then
+    state.nap = nil
+    store.put(state)
+  end
   for _, wish in ipairs(request.wishes) do
     local entry = engine.find(wish.id)
     if wish.count == 0 then
