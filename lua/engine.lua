@@ -18,7 +18,7 @@
 --   naps                  optional: true if a grant that passes the head leaves it no room
 --   frees(holds)          for conditions: would the name be free without these holds?
 --
--- luacheck: globals request store state now queue mail owners policy, ignore 241/engine
+-- luacheck: globals request store state now number queue mail owners policy, ignore 241/engine
 
 local STARVING = 50 -- ms that a nonfair waiter is first in line before it is handed the lock
 
@@ -78,7 +78,7 @@ end
 function engine.create()
   local entry = request.entry
   entry.id, entry.role, entry.since, entry.seq = request.id, 'aside', now, request.seq
-  entry.stamp = store.number()
+  entry.stamp = number()
   entry.ticket = request.ticket or entry.stamp
   state.live = state.live + 1
   return entry
@@ -87,7 +87,7 @@ end
 -- Moves a waiter from a condition's list to the tail of the queue.
 function engine.transfer(entry)
   queue.unlink(entry)
-  entry.list, entry.ticket = nil, store.number()
+  entry.list, entry.ticket = nil, number()
   queue.insert(entry)
   warn(entry)
 end
@@ -209,7 +209,7 @@ local function grant(entry)
     queue.unlink(entry)
   end
   local again, token = reenters(entry)
-  entry.role, entry.token, entry.since = 'hold', again and token or store.number(), now
+  entry.role, entry.token, entry.since = 'hold', again and token or number(), now
   state.newest = entry.id
   policy.change(entry, entry.count)
   if entry.named then

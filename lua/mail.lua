@@ -1,43 +1,19 @@
--- What clients are told: in the reply, or on their channel. Both carry the same one-line reports.
--- luacheck: globals key request, ignore 241/mail
-
-local bus = ARGV[2] -- "cluster", or else the number of the database
-local sharded = bus == 'cluster'
+-- What clients are told: in the reply, or on their channel.
+-- luacheck: globals key request bus channel_of report publish listens, ignore 241/mail
 
 local mail = {}
 local replied, told, heard, news = {}, {}, {}, nil
 
-local function client_of(id)
-  return string.match(id, '^[^.]*')
-end
-
-local function channel_of(client)
-  return (sharded and key .. ':' or string.match(key, '^[^{]*')) .. client
-end
-
-local function report(entry)
-  return string.format('%s %s %s %s %s %d %d', entry.id, entry.role, entry.stamp or '0',
-    entry.ticket or '0', entry.token or '0', entry.taken or 0, entry.result or 0)
-end
-
--- pcall: the state is already written, and a renewal repairs a message that was refused.
-local function publish(channel, message)
-  redis.pcall(sharded and 'SPUBLISH' or 'PUBLISH', channel, message)
-end
-
 function mail.is_callers(id)
-  return client_of(id) == client_of(request.id)
+  return channel_of(id) == channel_of(request.id)
 end
 
--- Whether the entry's client would get a message now. PUBLISH's own count will not do: anyone's
--- pattern subscription raises it.
 function mail.listening(entry)
-  local client = client_of(entry.id)
-  if heard[client] == nil then
-    heard[client] = mail.is_callers(entry.id)
-      or redis.pcall('PUBSUB', sharded and 'SHARDNUMSUB' or 'NUMSUB', channel_of(client))[2] ~= 0
+  local channel = channel_of(entry.id)
+  if heard[channel] == nil then
+    heard[channel] = listens(channel)
   end
-  return heard[client]
+  return heard[channel]
 end
 
 function mail.reply(entry)
@@ -63,7 +39,7 @@ function mail.send(heading)
   for _, entry in ipairs(told) do
     if not done[entry] then
       done[entry] = true
-      publish(channel_of(client_of(entry.id)), report(entry))
+      publish(channel_of(entry.id), report(entry))
     end
   end
   if news then

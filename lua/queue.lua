@@ -1,6 +1,6 @@
 -- Doubly linked lists of entries, in ticket order. The name's queue has its `head`, `tail` and
 -- `length` in the state; any other list (`entry.list`) has them in a record of its own.
--- luacheck: globals store state now, ignore 241/queue
+-- luacheck: globals store state link unlink, ignore 241/queue
 
 local queue = {}
 
@@ -11,20 +11,11 @@ local function list_of(entry)
   return store.get(entry.list) or { id = entry.list, length = 0 }
 end
 
--- Makes `after` follow `before`. Either may be nil, for an end of the list.
-local function join(list, before, after)
-  if before then
-    before.next = after and after.id
-    store.put(before)
-  else
-    list.head, list.since, list.woken, list.nap = after and after.id, after and now, nil, nil
-  end
-  if after then
-    after.prev = before and before.id
-    store.put(after)
-  else
-    list.tail = before and before.id
-  end
+local function put(list, before, entry, after)
+  store.put(list)
+  store.put(entry)
+  store.put(before or entry)
+  store.put(after or entry)
 end
 
 function queue.earlier(entry, other)
@@ -39,12 +30,12 @@ end
 -- the search starts where the last one ended. False if this call ran out of steps.
 local function search(list, entry)
   local near = store.get(list.finger or list.head)
-  local link = queue.earlier(entry, near) and 'prev' or 'next'
+  local way = queue.earlier(entry, near) and 'prev' or 'next'
   while store.step() do
-    local far = near[link] and store.get(near[link])
-    if link == 'prev' and not (far and queue.earlier(entry, far)) then
+    local far = near[way] and store.get(near[way])
+    if way == 'prev' and not (far and queue.earlier(entry, far)) then
       return true, far, near
-    elseif link == 'next' and (not far or queue.earlier(entry, far)) then
+    elseif way == 'next' and (not far or queue.earlier(entry, far)) then
       return true, near, far
     end
     near = far
@@ -66,23 +57,16 @@ function queue.insert(entry)
     end
     list.finger = entry.id
   end
-  join(list, before, entry)
-  join(list, entry, after)
-  entry.role, list.length = 'wait', list.length + 1
-  store.put(list)
+  link(list, before, entry, after)
+  put(list, before, entry, after)
 end
 
 function queue.unlink(entry)
   local list = list_of(entry)
-  join(list, entry.prev and store.get(entry.prev), entry.next and store.get(entry.next))
-  if list.finger == entry.id then
-    list.finger = entry.next
-  end
-  entry.role, entry.prev, entry.next, list.length = 'aside', nil, nil, list.length - 1
-  store.put(entry)
+  local before, after = entry.prev and store.get(entry.prev), entry.next and store.get(entry.next)
+  unlink(list, before, entry, after)
+  put(list, before, entry, after)
   if entry.list and list.length == 0 then
     store.delete(list)
-  else
-    store.put(list)
   end
 end

@@ -1,33 +1,10 @@
 -- The name's hash, as JSON records that are read on demand and written back together.
 -- Redis does not undo a failed script, so nothing is written before `store.commit`.
--- luacheck: globals key text inflate deflate, ignore 211/request 211/now 211/state 241/store
+-- luacheck: globals key deflate state inflated read write, ignore 241/store
 
-local FORMAT = 1
 local STEPS = 100 -- entries that one call may work through, so that no call stalls Redis
 
-local request = cjson.decode(ARGV[1])
-local clock = redis.call('TIME')
-local micros = clock[1] * 1000000 + clock[2]
-local now = math.floor(micros / 1000)
-
-local state = { dlock = FORMAT, last = '0' }
-if text then
-  local readable
-  readable, state = pcall(cjson.decode, text)
-  if not (readable and type(state) == 'table' and type(state.dlock) == 'number') then
-    return '!foreign'
-  elseif state.dlock > FORMAT then
-    return '!format'
-  end
-elseif redis.call('EXISTS', key) == 1 then
-  return '!foreign'
-end
-
 local store = { steps = STEPS, unfinished = false, grows = false }
-local inflated
-if not state.id then
-  state, inflated = inflate(state)
-end
 local records, changed, absent = { state = state }, {}, {}
 if inflated then
   records[inflated.id] = inflated
@@ -36,8 +13,7 @@ end
 function store.get(id)
   local record = records[id]
   if record == nil then
-    record = text and redis.call('HGET', key, id)
-    record = record and cjson.decode(record)
+    record = read(id)
     records[id], absent[id] = record or false, not record
   end
   return record or nil
@@ -73,13 +49,6 @@ function store.step()
   return not store.unfinished
 end
 
--- A number above all earlier ones, also after the key was lost. It is kept as text, because
--- cjson rounds to 14 digits.
-function store.number()
-  state.last = string.format('%d', math.max(tonumber(state.last) + 1, micros))
-  return state.last
-end
-
 function store.commit()
   if next(changed) == nil then
     return
@@ -87,18 +56,14 @@ function store.commit()
   if inflated then
     changed[inflated.id] = true
   end
-  -- An idle name lingers for a lease, so that its last number outlasts a step of the clock.
   if state.live == 0 then
     state.horizon = state.receipts or 0
   end
-  local expiry = math.max(state.horizon, state.keep or now + request.lease)
-
-  local sets, deletes = { 'state', '' }, {}
+  local kept, deletes = {}, {}
   changed.state = nil
   for id in pairs(changed) do
     if records[id] then
-      sets[#sets + 1] = id
-      sets[#sets + 1] = cjson.encode(records[id])
+      kept[#kept + 1] = records[id]
     else
       deletes[#deletes + 1] = id
     end
@@ -107,8 +72,6 @@ function store.commit()
   if #deletes > 0 or not store.grows then
     redis.call('HDEL', key, '', unpack(deletes))
   end
-  local idle = state.live == 0 and not state.keep and #sets == 2 and redis.call('HLEN', key) <= 1
-  sets[2] = deflate(state, idle)
-  redis.call('HSET', key, unpack(sets))
-  redis.call('PEXPIREAT', key, string.format('%d', expiry))
+  local idle = state.live == 0 and not state.keep and #kept == 0 and redis.call('HLEN', key) <= 1
+  write(deflate(state, idle), kept)
 end

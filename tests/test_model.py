@@ -23,6 +23,13 @@ def test_schedules(first):
             raise
 
 
+def test_the_shortcuts_are_taken_and_so_compared_with_the_engine():
+    schedules = [Schedule(seed) for seed in range(BATCH)]
+    for schedule in schedules:
+        schedule.run()
+    assert sum(schedule.server.shortcuts for schedule in schedules) > BATCH
+
+
 def test_a_seed_replays_exactly(capsys):
     def trace():
         for seed in range(10):

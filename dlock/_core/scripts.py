@@ -7,6 +7,7 @@ from dlock._net.call import Script
 
 _PACKAGE = Path(__file__).parent.parent
 _LUA = _PACKAGE / "_lua" if (_PACKAGE / "_lua").is_dir() else _PACKAGE.parent / "lua"
+_SHORTCUTS = "acquire", "update"
 
 
 def _join(*parts: str) -> Script:
@@ -16,20 +17,17 @@ def _join(*parts: str) -> Script:
 @functools.cache
 def engine(kind: str, request: str) -> Script:
     """A script builds all its functions anew in every call, so each request has its own."""
-    common = (
-        "thin",
-        "store",
-        "queue",
-        "mail",
-        "owners",
+    shortcut = [f"shortcuts/{request}"] if kind == "lock" and request in _SHORTCUTS else []
+    policies = [f"policies/{name}" for name in (["lock", kind] if kind == "election" else [kind])]
+    return _join(
+        *("thin", "open", "links", "channels", *shortcut),
+        *("store", "queue", "mail", "owners", *policies, "engine", f"requests/{request}", "main"),
     )
-    policy = ("policies/lock", "policies/election") if kind == "election" else (f"policies/{kind}",)
-    return _join(*common, *policy, "engine", f"requests/{request}", "main")
 
 
 @functools.cache
 def inspect() -> Script:
-    return _join("thin", "store", "inspect")
+    return _join("thin", "open", "inspect")
 
 
 @functools.cache

@@ -5,12 +5,14 @@ Going through redis-py's own send and read took about a third of a client's time
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import redis
 from redis.connection import DefaultParser
 
 _BULK = ord("$")
+_MESSAGE = re.compile(rb"\*3\r\n\$[78]\r\n(s?message)\r\n\$(\d+)\r\n(.*)\r\n\$(\d+)\r\n(.*)\r\n")
 
 
 def pack(*words: bytes | str | int) -> bytes:
@@ -34,6 +36,11 @@ class Reader:
             size, _, body = data.partition(b"\r\n")
             if size == b"$%d" % (len(body) - 2):
                 self.replies.append(body[:-2])
+                return
+        if not self._rest and (match := _MESSAGE.fullmatch(data)):  # or else one whole message
+            event, size, channel, length, text = match.groups()
+            if int(size) == len(channel) and int(length) == len(text):
+                self.replies.append([event, channel, text])
                 return
         data, at = self._rest + data, 0
         try:

@@ -110,7 +110,8 @@ class Schedule:
         assert not self.server.keys(), "a key is left"
         for session in self.checker.sessions:
             if not session.runtime.dead:
-                ledger = session.ledger
-                assert not any([ledger.entries, ledger._holds, ledger._lines]), "an entry is left"
+                ledger, looks = session.ledger, session.ledger.looks
+                assert not any([ledger.entries, ledger._holds]), "an entry is left"
+                assert not any([looks._lines, looks.naps]), "a look is left"
                 assert not session.subscriber.subscriptions, "a subscription is left"
                 assert all(task.done for task in session.runtime.tasks), "a job is left"

@@ -4,10 +4,14 @@ import functools
 import hashlib
 import json
 import zlib
+from pathlib import Path
 
 from lupa import lua51
 
+import dlock
+
 EPOCH = 1_800_000_000
+SHORTCUTS = [path.read_bytes() for path in Path(dlock.__file__).parents[1].glob("lua/shortcuts/*")]
 
 _lua = lua51.LuaRuntime(encoding=None)
 
@@ -62,12 +66,23 @@ def _compile(source, steps):
     return _lua.eval(b"function(redis, KEYS, ARGV) %b\nend" % source)
 
 
+@functools.cache
+def _both_ways(source):
+    """A script that ends after its shortcut, and one without the shortcut. None if it has none."""
+    for shortcut in SHORTCUTS:
+        before, found, after = source.partition(shortcut)
+        if found:
+            return _compile(before + found + b"-- STEPS = 100", 100), _compile(before + after, 100)
+    return None
+
+
 class Server:
     def __init__(self, world, steps):
         self._world, self._steps = world, steps
         self._hashes, self._expiry, self.scripts, self.channels = {}, {}, {}, {}
         self._redis = _lua.table_from({b"call": self._call, b"pcall": self._call})
         self.after_script = lambda key: None
+        self.shortcuts = 0  # calls that a shortcut has answered
 
     @property
     def ms(self):
@@ -100,12 +115,38 @@ class Server:
             listeners.pop(link, None)
 
     def _evaluate(self, source, _, key, *arguments):
-        script = _compile(source, self._steps)
-        reply = script(self._redis, _lua.table_from([key]), _lua.table_from(arguments))
+        if b'"thin":' in arguments[0] and (ways := _both_ways(source)):
+            self._compare(*ways, key, arguments)
+        reply = self._run(_compile(source, self._steps), key, arguments)
         self._world.say("redis:", arguments[0].decode(), "->", reply)
         assert key in self._expiry or not self.hash(key), "a key was left without an expiry"
         self.after_script(key)
         return reply
+
+    def _run(self, script, key, arguments):
+        return script(self._redis, _lua.table_from([key]), _lua.table_from(arguments))
+
+    def _compare(self, shortcut, engine, key, arguments):
+        """A shortcut leaves what the engine would. If it does not answer, it changes nothing."""
+        if b'"id":"state"' not in (state := self._hget(key, b"state") or b"") or b'"rest"' in state:
+            return
+        quick = self._rehearse(shortcut, key, arguments)
+        if quick[0] is None:
+            assert quick == self._rehearse(lambda *_: None, key, arguments), (
+                "a shortcut gave up late"
+            )
+        else:
+            assert quick == self._rehearse(engine, key, arguments), "a shortcut is not the engine"
+            self.shortcuts += 1
+
+    def _rehearse(self, script, key, arguments):
+        """All that the script would do, tried on a copy."""
+        twin, messages = Server(self._world, self._steps), []
+        twin._hashes[key], twin._expiry[key] = dict(self.hash(key)), self._expiry[key]
+        twin.channels, twin._publish = self.channels, lambda *message: messages.append(message)
+        reply = twin._run(script, key, arguments)
+        records = {field: json.loads(text) for field, text in twin.hash(key).items()}
+        return reply, records, twin._expiry[key], messages
 
     def _call(self, verb, *words):
         reply = getattr(self, "_" + verb.decode().lower())(*words)

@@ -34,7 +34,7 @@ BUGS = {
         "or not owed(head) or entry.count == 1",
     ),
     "token-restarts-with-the-key": (
-        "lua/store.lua",
+        "lua/open.lua",
         "math.max(tonumber(state.last) + 1, micros)",
         "tonumber(state.last) + 1",
     ),
