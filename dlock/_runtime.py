@@ -26,6 +26,7 @@ STALL = 0.3  # a timer that fires this late shows that this process was held up,
 # tasks that holds up the event loop uses up only the first.
 FIRST_PART = 0.25
 
+Hear = Callable[[bytes], bool]  # takes a message, or leaves it to the subscriber
 Mutex = AbstractContextManager[object]
 
 # A lease must run on while the machine is suspended, and on Linux time.monotonic() does not.
@@ -92,13 +93,27 @@ class Wire(Protocol):
 
     async def exchange(self, data: bytes, replies: int, limit: float) -> list[Any]: ...
 
+    def is_broken(self) -> bool:
+        """Whether the server has hung up on this idle connection."""
+
+    def as_feed(self) -> Feed:
+        """Gives the connection over to subscriptions."""
+
+    async def close(self) -> None: ...
+
+
+class Feed(Protocol):
+    """A subscriber's connection."""
+
+    async def exchange(self, data: bytes, replies: int, limit: float) -> list[Any]: ...
+
     async def receive(self, until: float) -> Any:
         """The next reply or message; None at `until`, or early after `poke`."""
 
     def poke(self) -> None: ...
 
-    def is_broken(self) -> bool:
-        """Whether the server has hung up on this idle connection."""
+    def park(self, parker: Parker, until: float, hear: Hear) -> Awaitable[None]:
+        """Parks a waiter. It may read messages meanwhile, which saves a switch of threads."""
 
     async def close(self) -> None: ...
 

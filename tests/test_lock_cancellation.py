@@ -1,14 +1,11 @@
 """Cancellation at every turn of the loop, and KeyboardInterrupt at every call."""
 
 import asyncio
-import contextlib
 import itertools
-import sys
-from pathlib import Path
 
 import pytest
 
-import dlock
+from support.interrupts import keyboard_interrupt
 from support.waiting import PATIENCE, SLACK, STEADY, eventually
 
 
@@ -122,34 +119,6 @@ async def test_a_waiter_cancelled_as_it_is_woken_passes_the_lock_on(aclient, riv
         await asyncio.wait_for(waiters[1], PATIENCE)
         await asyncio.wait(waiters)
         await until_idle(lock)
-
-
-@contextlib.contextmanager
-def keyboard_interrupt(nth, times):
-    """Raise it on entry to the nth Python function that dlock calls, as a signal could."""
-    library, calls, fired = str(Path(dlock.__file__).parent), itertools.count(), []
-
-    def hook(frame, event, arg):
-        caller = frame.f_back.f_code
-        if frame.f_code.co_name == "__del__":  # Python discards what a finalizer raises.
-            return
-        if event == "call" and caller.co_filename.startswith(library) and next(calls) >= nth:
-            fired.append(f"{frame.f_code.co_qualname} from {caller.co_qualname}")
-            if len(fired) < times:
-                sys.setprofile(hook)  # A hook that raises is removed, so use the other kind.
-            raise KeyboardInterrupt
-
-    previous = sys.gettrace()
-    sys.settrace(hook)
-    try:
-        yield fired
-    except KeyboardInterrupt:
-        pass
-    else:
-        assert not fired, f"the interrupt in {fired} was swallowed"
-    finally:
-        sys.setprofile(None)
-        sys.settrace(previous)
 
 
 @pytest.mark.threads

@@ -156,7 +156,7 @@ async def park(session: Session, entry: Entry, wait: Wait) -> Grant | None:
     """Waits for news or the timeout. Returns the grant if the lock was handed over."""
     entry.parker = wait.parker
     while not entry.heard and not wait.is_over():
-        await wait.park(wait.deadline)
+        await wait.park(wait.deadline, entry.park)
     wait.check()
     # Otherwise it asks again: to have replicas confirm the grant, or because a hold that is not
     # renewed has to start with a whole lease, not with the rest of a waiter's.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import enum
 import math
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from typing import TYPE_CHECKING, Any, Protocol
 
 from dlock._core.protocol import Report
@@ -88,6 +88,10 @@ class Entry:
     def lost_error(self) -> LockLostError:
         return LockLostError(f"the lock is no longer held: {self.loss or 'it was released'}",
                              self.spec.name)  # fmt: skip
+
+    def park(self, parker: Parker, until: float) -> Awaitable[None]:
+        feed = self.subscription.feed if self.subscription else None
+        return feed.park(parker, until, self.ledger.hear) if feed else parker.park(until)
 
     def recheck(self) -> None:
         self.ledger.recheck(self)

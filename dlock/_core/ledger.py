@@ -176,6 +176,14 @@ class Ledger:
         if entry.parker:
             entry.parker.unpark()
 
+    def hear(self, message: bytes) -> bool:
+        """Delivers a message if it is for a waiter. Any thread may: Ctrl-C can only lose it."""
+        entry = self.entries.get(message.partition(b" ")[0])
+        with self.mutex:
+            if waits := entry is not None and entry.state is WAITING:
+                self.deliver(message)
+        return waits
+
     def deliver(self, message: bytes) -> None:
         try:
             report = Report(message)

@@ -11,6 +11,11 @@ from dlock._runtime import Parker, Runtime, log, outcome
 GRACE = 1.0  # seconds that Redis is given to answer, however short the timeout
 
 OnQueued = Callable[[int], object]
+Park = Callable[[Parker, float], Awaitable[None]]
+
+
+def _plainly(parker: Parker, until: float) -> Awaitable[None]:
+    return parker.park(until)
 
 
 class Interrupt:
@@ -71,17 +76,17 @@ class Wait:
         if self._interrupt and self._interrupt._set:
             raise Interrupted("the wait was interrupted", self._name)
 
-    def park(self, until: float) -> Awaitable[None]:
+    def park(self, until: float, how: Park = _plainly) -> Awaitable[None]:
         if self._interrupt:
-            return self._park_unless(self._interrupt, until)
-        return self.parker.park(until)
+            return self._park_unless(self._interrupt, until, how)
+        return how(self.parker, until)
 
-    async def _park_unless(self, interrupt: Interrupt, until: float) -> None:
+    async def _park_unless(self, interrupt: Interrupt, until: float, how: Park) -> None:
         parker = self.parker
         try:
             interrupt._parkers.add(parker)
             self.check()
-            await parker.park(until)
+            await how(parker, until)
         finally:
             interrupt._parkers.discard(parker)
         self.check()

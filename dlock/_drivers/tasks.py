@@ -8,14 +8,14 @@ import contextvars
 import math
 import os
 import weakref
-from collections.abc import Callable, Coroutine, Mapping
-from typing import Any
+from collections.abc import Awaitable, Callable, Coroutine, Mapping
+from typing import Any, Self
 
 import redis
 
 from dlock._net.memory import FakeWire
 from dlock._net.resp import Reader
-from dlock._runtime import FIRST_PART, Caller, Wire, clock, log, outcome
+from dlock._runtime import FIRST_PART, Caller, Hear, Parker, Wire, clock, log, outcome
 
 _inherited: list[object] = []  # a parent's connections: closing them would disturb its event loop
 
@@ -122,6 +122,12 @@ class _Wire(asyncio.Protocol):
     def poke(self) -> None:
         self._poked = True
         self._wake()
+
+    def as_feed(self) -> Self:
+        return self
+
+    def park(self, parker: Parker, until: float, hear: Hear) -> Awaitable[None]:
+        return parker.park(until)
 
     def is_broken(self) -> bool:
         return bool(self._failure or self._reader.replies or self._transport.is_closing())

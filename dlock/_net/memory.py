@@ -1,11 +1,12 @@
 """`memory://name`: a fakeredis server in this process, which runs the same Lua."""
 
 import importlib
-from typing import Any
+from collections.abc import Awaitable
+from typing import Any, Self
 
 import redis
 
-from dlock._runtime import outcome
+from dlock._runtime import Hear, Parker, outcome
 
 _servers: dict[str, Any] = {}
 
@@ -44,6 +45,12 @@ class FakeWire:
 
     def poke(self) -> None:
         pass
+
+    def as_feed(self) -> Self:
+        return self
+
+    def park(self, parker: Parker, until: float, hear: Hear) -> Awaitable[None]:
+        return parker.park(until)
 
     def is_broken(self) -> bool:
         return False

@@ -81,6 +81,11 @@ def _parse(data: bytes, at: int) -> tuple[Any, int]:
     raise ValueError
 
 
+def message_of(reply: object) -> bytes | None:
+    """The text, if the reply is a published message."""
+    return reply[2] if isinstance(reply, list) and reply[0] in (b"message", b"smessage") else None
+
+
 def parse_info(reply: object) -> dict[str, str]:
     """The fields of INFO's reply; none if it was refused."""
     lines = reply.decode(errors="replace").splitlines() if isinstance(reply, bytes) else []

@@ -11,9 +11,9 @@ from redis.crc import key_slot
 
 from dlock._net.errors import is_transient
 from dlock._net.link import Link
-from dlock._net.resp import pack
+from dlock._net.resp import message_of, pack
 from dlock._net.settings import Address
-from dlock._runtime import Mutex, Runtime, Wire, Worker, log
+from dlock._runtime import Feed, Mutex, Runtime, Worker, log
 
 QUIET = 3.0  # seconds of silence before a PING
 LIMIT = 2.0  # seconds that Redis has to answer
@@ -29,10 +29,14 @@ class Subscription:
     def __init__(self, channel: bytes, deliver: Callable[[bytes], None], linger: float) -> None:
         self.channel, self.deliver, self.linger = channel, deliver, linger
         self.followers: dict[Follower, None] = {}
-        self.ready = False  # Redis has confirmed it
+        self.feed: Feed | None = None  # on which Redis has confirmed it
         self.ready_since = math.inf
         self.error: Exception | None = None  # why it is not ready
         self.unused_since = math.inf
+
+    @property
+    def ready(self) -> bool:
+        return self.feed is not None
 
     def unfollow(self, follower: Follower, now: float) -> None:
         self.followers.pop(follower, None)
@@ -59,7 +63,7 @@ class Subscriber:
 
     def is_ready(self, channel: bytes) -> bool:
         subscription = self.subscriptions.get(channel)
-        return subscription is not None and subscription.ready
+        return subscription is not None and subscription.feed is not None
 
     def follow(
         self, channel: bytes, follower: Follower, deliver: Callable[[bytes], None], linger: float
@@ -122,7 +126,7 @@ class _Listener:
         self._worker = Worker(hub.runtime, hub.mutex, "dlock-subscriber", self._step)
         self._mine: dict[bytes, Subscription] = {}
         self._unsent: list[bytes] = []
-        self._wire: Wire | None = None
+        self._wire: Feed | None = None
         self._pause = 0.0
         self._tidy_at = 0.0
 
@@ -137,7 +141,7 @@ class _Listener:
         locate = self._hub.link.atlas.topology.locate
         strays = [one for channel, one in self._mine.items() if locate(channel) != self._address]
         for subscription in strays:
-            subscription.ready = False
+            subscription.feed = None
             del self._mine[subscription.channel]
         if strays and self._wire:
             self._wire.poke()
@@ -157,7 +161,8 @@ class _Listener:
             self._unsent = list(self._mine)
         wire, error = None, None
         try:
-            self._wire = wire = await hub.link.atlas.pool(self._address).connect(LIMIT)
+            plain = await hub.link.atlas.pool(self._address).connect(LIMIT)
+            self._wire = wire = plain.as_feed()
             await self._listen(wire)
         except redis.RedisError as failure:
             error = failure
@@ -167,7 +172,7 @@ class _Listener:
             with hub.mutex:
                 self._wire = None
                 for subscription in list(self._mine.values()):
-                    subscription.ready, subscription.error = False, error
+                    subscription.feed, subscription.error = None, error
                     if error and not is_transient(error):
                         subscription.recheck()
             if wire:
@@ -175,7 +180,7 @@ class _Listener:
         pause, self._pause = self._pause, min(self._pause * 2 + 0.01, 0.25)
         return hub.runtime.now() + pause
 
-    async def _listen(self, wire: Wire) -> None:
+    async def _listen(self, wire: Feed) -> None:
         now = self._hub.runtime.now
         heard, asked = now(), math.inf
         while self._mine:
@@ -214,15 +219,15 @@ class _Listener:
             event, subscription = reply[0], self._mine.get(reply[1])
             if subscription is None:
                 return
-            if event in (b"message", b"smessage"):
-                subscription.deliver(reply[2])
+            if (text := message_of(reply)) is not None:
+                subscription.deliver(text)
             elif event in (b"subscribe", b"ssubscribe"):
                 self._pause = 0.0
-                subscription.ready, subscription.error = True, None
+                subscription.feed, subscription.error = self._wire, None
                 subscription.ready_since = self._hub.runtime.now()
                 subscription.recheck()
             elif event in (b"unsubscribe", b"sunsubscribe"):
-                subscription.ready = False
+                subscription.feed = None
                 self._hub.place(self._mine.pop(subscription.channel))
 
     def _drop_unused(self) -> list[bytes]:
@@ -238,6 +243,6 @@ class _Listener:
             if hub.closed or subscription.unused_since + subscription.linger <= now
         ]
         for channel in unused:
-            self._mine.pop(channel).ready = False
+            self._mine.pop(channel).feed = None
             hub.subscriptions.pop(channel, None)
         return unused

@@ -111,6 +111,12 @@ class Wire:
         self._poked = True
         self._parker.unpark()
 
+    def as_feed(self):
+        return self
+
+    def park(self, parker, until, hear):
+        return parker.park(until)
+
     def is_broken(self):
         return self.closed
 

@@ -99,11 +99,14 @@ class ReadWrite(Play):
         read = actor.spec("a", mode="shared")
         write = actor.spec("a", fair=self.fair(actor))
         first = actor.random.choice([read, read, write])
-        async with actor.holding(first) as grant:
+        async with contextlib.AsyncExitStack() as afterwards, actor.holding(first) as grant:
             await actor.work()
             if grant and grant.valid and actor.random.random() < 0.4:
                 async with actor.holding(read):
                     await actor.work()
+            elif grant and grant.valid and first is write:  # a downgrade
+                await afterwards.enter_async_context(actor.holding(read))
+                afterwards.push_async_callback(actor.work)
 
 
 class Semaphore(Play):

@@ -38,6 +38,16 @@ BUGS = {
         "math.max(tonumber(state.last) + 1, micros)",
         "tonumber(state.last) + 1",
     ),
+    "nap-is-never-ended": (
+        "lua/requests/update.lua",
+        "if state.nap and not request.wishes[1] then",
+        "if state.nap and not request.wishes then",
+    ),
+    "shortcut-ignores-readers": (
+        "lua/shortcuts/update.lua",
+        "state.cursor or state.readers or state.lingering",
+        "state.cursor or state.lingering",
+    ),
     "hand-off-tells-nobody": (
         "lua/engine.lua",
         "        grant(head)\n        mail.tell(head)\n",
