@@ -3,19 +3,23 @@
 The leases are long, so no renewal can make up for a message that was stranded.
 """
 
+import contextlib
 import gc
 import itertools
 import os
 import select
+import socket
 import sys
 import threading
+import time
 
 import pytest
 
 import dlock
 from dlock._core.ledger import Ledger
+from dlock._drivers.threads import polling, sockets
 from support.interrupts import keyboard_interrupt
-from support.waiting import PATIENCE, eventually
+from support.waiting import LONG, PATIENCE, eventually
 
 pytestmark = pytest.mark.threads
 linux = pytest.mark.skipif(sys.platform != "linux", reason="it needs epoll")
@@ -59,6 +63,13 @@ def test_without_epoll_the_subscriber_reads(connect, enqueue, deliverers, monkey
     assert not any(reads_its_own_grant(lock, holder, enqueue, deliverers) for _ in range(5))
 
 
+def test_with_green_sockets_the_subscriber_reads(connect, enqueue, deliverers, monkeypatch):
+    """gevent's `patch_all(aggressive=False)` leaves an epoll that would block every greenlet."""
+    lock, holder = (connect().lock("name", fair=True) for _ in range(2))
+    monkeypatch.setattr(socket, "socket", type("Green", (socket.socket,), {}))
+    assert not any(reads_its_own_grant(lock, holder, enqueue, deliverers) for _ in range(5))
+
+
 def test_a_holder_hears_of_a_break_while_another_thread_is_parked(connect, enqueue):
     client, other = connect(), connect()
     with other.lock("busy") as busy:
@@ -80,6 +91,20 @@ def test_a_burst_of_messages_reaches_every_thread(connect, proxy, spawn):
     proxy.stall("subscriber")  # so that they come in one piece, larger than one read
     opener.count_down()
     proxy.heal()
+    assert all(waiter.result() for waiter in waiters)
+
+
+def test_what_the_parked_thread_leaves_unread_is_read_at_once(connect, spawn, monkeypatch):
+    """Over TLS a read gives one message, however many came with the one wake-up."""
+    monkeypatch.setattr(sockets, "_CHUNK", 200)
+    client, waiters = connect(), []
+    while len(waiters) < 20:
+        waiters.append(spawn(client.latch("gate", 1).wait))
+        eventually(lambda: (info := client.info("gate")) and len(info.waiters), len(waiters))
+    # Or else the subscriber would read a little more twice a second.
+    monkeypatch.setattr(polling, "time_left", lambda until: LONG)
+    time.sleep(0.6)
+    client.latch("gate", 1).count_down()
     assert all(waiter.result() for waiter in waiters)
 
 
@@ -113,6 +138,16 @@ def test_ctrl_c_in_the_thread_that_reads_strands_no_other_waiter(connect, spawn)
     assert sys.platform != "linux" or "Reader.feed from Socket.read" in places
 
 
+@contextlib.contextmanager
+def no_collector():
+    gc.collect()
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.enable()
+
+
 @linux
 def test_a_closed_client_leaves_no_file_open(url, namespace, connect, enqueue):
     holder = connect().lock("name")
@@ -124,10 +159,24 @@ def test_a_closed_client_leaves_no_file_open(url, namespace, connect, enqueue):
             waiter.result()
         return len(os.listdir("/proc/self/fd"))  # noqa: PTH208
 
-    gc.collect()
-    gc.disable()  # they must not depend on the collector
-    try:
+    with no_collector():
         first = files_after_a_wait()
         assert min([files_after_a_wait() for _ in range(8)][-3:]) < first + 6
-    finally:
-        gc.enable()
+
+
+@linux
+def test_a_lost_connection_leaves_no_file_open(connect, proxy, enqueue):
+    lock, holder = connect(proxy.url).lock("name"), connect().lock("name")
+
+    def files_after_a_cut():
+        before = proxy.accepted
+        proxy.cut("subscriber")
+        eventually(lambda: proxy.accepted > before and proxy.connections("subscriber"))
+        return len(os.listdir("/proc/self/fd"))  # noqa: PTH208
+
+    with holder:
+        waiter = enqueue(holder, visit, lock)
+        with no_collector():
+            first = files_after_a_cut()
+            assert min([files_after_a_cut() for _ in range(8)][-3:]) < first + 12
+    waiter.result()

@@ -30,6 +30,12 @@ def new_poll() -> Any:
     return select.poll() if hasattr(select, "poll") else _Select()
 
 
+def can_be_exclusive() -> bool:
+    """gevent may leave the real epoll in place, and a wait there would stop every greenlet."""
+    green = socket.socket.__module__ != "socket"
+    return hasattr(select, "epoll") and hasattr(select, "EPOLLEXCLUSIVE") and not green
+
+
 class Watch:
     """A wait for a socket or a bell. Of a socket's `exclusive` watches, the oldest that has a
     thread waiting is woken, and the others sleep on.

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import select
 import socket
 import ssl
 import threading
@@ -11,7 +10,7 @@ from typing import Any
 
 import redis
 
-from dlock._drivers.threads.polling import READABLE, Watch, new_poll
+from dlock._drivers.threads.polling import READABLE, Watch, can_be_exclusive, new_poll
 from dlock._net.resp import Reader, message_of
 from dlock._runtime import Hear, clock
 
@@ -88,9 +87,9 @@ class _Feed:
 
     def __init__(self, wire: Socket) -> None:
         self._wire = wire
-        exclusive = hasattr(select, "epoll") and hasattr(select, "EPOLLEXCLUSIVE")
+        exclusive = can_be_exclusive()
         self._front = Watch(wire.socket, exclusive) if exclusive else None
-        self._back = Watch(wire.socket, exclusive)
+        self._back: Watch | None = Watch(wire.socket, exclusive)
         self._seat: dict[None, Any] = {}  # who has `_front`; unlike a lock, safe from Ctrl-C
         self._mutex = threading.RLock()  # the right to the wire
         self._torn = False  # bytes may have been read and lost
@@ -102,11 +101,14 @@ class _Feed:
 
     async def receive(self, until: float) -> Any:
         reader = self._wire.reader
-        while not reader.replies and not self._torn:
+        while self._back and not reader.replies and not self._torn:
             if self._poked or clock() >= until:
                 self._poked = False
                 return None
-            self._back.wait(until)
+            with self._mutex:  # `_back` knows nothing of what woke `_front` and was left unread
+                unread = self._wire.poll(0)
+            if not unread:
+                self._back.wait(until)
             with self._mutex:
                 self._wire.read()
         with self._mutex:
@@ -116,25 +118,30 @@ class _Feed:
 
     def poke(self) -> None:
         self._poked = True
-        self._back.ring()
+        self._wake_subscriber()
+
+    def _wake_subscriber(self) -> None:
+        if back := self._back:
+            back.ring()
 
     async def park(self, parker: Any, until: float, hear: Hear) -> None:
+        front = self._front
         try:
-            if self._front and not self._torn and self._seat.setdefault(None, parker) is parker:
-                parker.bell = self._front.ring
+            if front and not self._torn and self._seat.setdefault(None, parker) is parker:
+                parker.bell = front.ring
                 if parker.take_permit():
                     return
-                self._front.wait(until)
+                front.wait(until)
                 parker.bell = None
                 if self._read_ahead(hear):
                     return
-                self._back.ring()
+                self._wake_subscriber()
                 until = min(until, clock() + _ASIDE)
         except BaseException:
-            self._back.ring()  # this thread may have been woken in the subscriber's stead
+            self._wake_subscriber()  # this thread may have been woken in its stead
             raise
         finally:
-            parker.bell = None
+            parker.bell = front = None
             if self._seat.get(None) is parker:
                 del self._seat[None]
         await parker.park(until)
@@ -157,4 +164,7 @@ class _Feed:
     async def close(self) -> None:
         with self._mutex:
             self._torn = True
+            if self._front:
+                self._front.ring()  # a parked thread would keep it open
+            self._front = self._back = None  # an error's traceback may keep this feed for long
             await self._wire.close()
