@@ -185,3 +185,22 @@ async def test_a_blocked_event_loop_is_not_taken_for_a_silent_server(aclient):
             pass
 
     await asyncio.gather(*(cycle(str(n)) for n in range(75)))
+
+
+@pytest.mark.threads
+def test_a_grant_that_is_delivered_after_its_break_is_not_believed(connect, enqueue, monkeypatch):
+    """Two threads read messages, and renewals' replies bring the same news, in any order."""
+    lock, other = connect().lock("name", fair=True), connect()
+    deliver, early = ledger.Ledger.deliver, []
+
+    def swapped(self, message):
+        if not early:
+            return early.append(message)
+        deliver(self, message)
+        return deliver(self, early[0])
+
+    with other.lock("name"):
+        waiter = enqueue(lock, lambda: lock.acquire() and lock.token)
+        monkeypatch.setattr(ledger.Ledger, "deliver", swapped)
+    (broken,) = other.break_lock("name")
+    assert waiter.result() > broken.token

@@ -7,7 +7,7 @@ import math
 from collections.abc import Awaitable, Callable
 from typing import TYPE_CHECKING, Any, Protocol
 
-from dlock._core.protocol import Report
+from dlock._core.protocol import DONE, GONE, Report
 from dlock._core.spec import Spec
 from dlock._errors import LockLostError
 from dlock._runtime import Caller, Event, Parker
@@ -84,6 +84,9 @@ class Entry:
         if self.state is not HELD:
             return False
         return self.ledger.now() < self.deadline or self.ledger.check(self)
+
+    def heard_its_end(self) -> bool:
+        return self.heard is not None and self.heard.role in (GONE, DONE)
 
     def lost_error(self) -> LockLostError:
         return LockLostError(f"the lock is no longer held: {self.loss or 'it was released'}",

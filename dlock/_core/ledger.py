@@ -103,7 +103,7 @@ class Ledger:
             self.require_open(spec)
             if report.role != HOLD or report.stamp != entry.stamp or self.now() >= entry.deadline:
                 return None
-            if entry.heard and entry.heard.role in (GONE, DONE):
+            if entry.heard_its_end():
                 return None
             if int(report.token) < int(report.stamp) and self._is_revived(entry):
                 return None
@@ -172,7 +172,8 @@ class Ledger:
         self.looks.excuse(entry)
 
     def wake(self, entry: Entry, report: Report = protocol.WAKE) -> None:
-        entry.heard = report
+        if not entry.heard_its_end():  # a grant that was sent earlier can still come later
+            entry.heard = report
         if entry.parker:
             entry.parker.unpark()
 
