@@ -166,3 +166,29 @@ def test_a_timeout_that_races_with_the_release_loses_nothing(lock, rival, actor)
         if attempt.result():
             waiter(lock.release)
         assert (rival.locked(), rival.queue_length()) == (False, 0)
+
+
+@pytest.mark.threads
+@pytest.mark.nonfair
+def test_closing_while_holding_ends_the_heads_nap(connect, proxy, server, namespace, spawn):
+    slow = connect(proxy.url)
+
+    def napped(name):
+        def naps():
+            return b'"nap"' in server.redis.hget(f"{namespace}:{{{name}}}", "state")
+
+        client = connect()
+        (lock := client.lock(name)).acquire()
+        waiter = spawn(visit, slow.lock(name), [], None)
+        eventually(lock.queue_length, 1)
+        proxy.stall()  # The head cannot take its turn.
+        lock.release()
+        began = lock.acquire(blocking=False) and naps()
+        client.close()
+        assert not naps()
+        proxy.heal()
+        waiter.result()
+        return began
+
+    names = map(str, itertools.count())
+    eventually(lambda: napped(next(names)))

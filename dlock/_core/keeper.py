@@ -103,12 +103,13 @@ class Lane:
     def __init__(self, ledger: Ledger, link: Link, longest: float) -> None:
         self._ledger, self._link, self._longest = ledger, link, longest
         self._worker = Worker(ledger.runtime, ledger.mutex, "dlock-renewer", self._step)
-        self._due: OrderedDict[tuple[bytes, str], tuple[Spec, OrderedDict[Entry, None]]]
+        self._due: OrderedDict[tuple[bytes, str, bool], tuple[Spec, OrderedDict[Entry, None]]]
         self._due = OrderedDict()
 
     def add(self, spec: Spec, entry: Entry | None = None) -> None:
         """Without an entry, it has Redis act on the name's expiries and serve its queue."""
-        _, entries = self._due.setdefault((spec.key, spec.kind), (spec, OrderedDict()))
+        place = spec.key, spec.kind, entry is None  # only a call without wishes ends a nap
+        _, entries = self._due.setdefault(place, (spec, OrderedDict()))
         if entry:
             entries[entry] = None
         if not self._ledger.closed:
