@@ -28,24 +28,29 @@ class _Parker:
         self._permit = False
         self._future: asyncio.Future[None] | None = None
 
-    async def park(self, until: float) -> None:
-        if not self._permit:
-            self._future = self._loop.create_future()
-            timer = (
-                None if until == math.inf else self._loop.call_later(until - clock(), self.unpark)
-            )
-            try:
-                await self._future
-            finally:
-                self._future = None
-                if timer:
-                    timer.cancel()
-        self._permit = False
+    def park(self, until: float) -> Awaitable[None]:
+        """A bare future where that will do, since there may be a hundred thousand waiters."""
+        self._future = future = self._loop.create_future()
+        if self._permit:
+            self._permit = False
+            future.set_result(None)
+        elif until < math.inf:
+            return self._with_timer(future, until)
+        return future
+
+    async def _with_timer(self, future: asyncio.Future[None], until: float) -> None:
+        timer = self._loop.call_later(until - clock(), self.unpark)
+        try:
+            await future
+        finally:
+            timer.cancel()
+        self._permit = False  # a second unpark, before the caller has looked at anything
 
     def unpark(self) -> None:
-        self._permit = True
         if self._future and not self._future.done() and not self._loop.is_closed():
             self._future.set_result(None)
+        else:
+            self._permit = True
 
     def interrupt(self) -> None:
         with contextlib.suppress(RuntimeError):  # the loop is closed

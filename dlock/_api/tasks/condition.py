@@ -34,7 +34,7 @@ class Condition(Waiting[TaskScope]):
         self, timeout: Duration | None = None, *, interrupt: Interrupt | None = None
     ) -> Steps[bool]:
         """Gives up the lock until notified, and then takes it again. False after a timeout."""
-        return self._scope.as_caller(lambda s, caller: self._wait(s, caller, timeout, interrupt))
+        return self._scope.as_caller(self._wait, timeout, interrupt)
 
     def wait_for(
         self,
@@ -44,8 +44,7 @@ class Condition(Waiting[TaskScope]):
         interrupt: Interrupt | None = None,
     ) -> Steps[T]:
         """Waits until the predicate is true, under one deadline, and returns its last value."""
-        terms = predicate, timeout, interrupt
-        return self._scope.as_caller(lambda s, caller: self._wait_for(s, caller, *terms))
+        return self._scope.as_caller(self._wait_for, predicate, timeout, interrupt)
 
     def notify(self, n: int = 1) -> Steps[None]:
         """Moves the `n` oldest waiters to the lock's queue."""

@@ -20,7 +20,7 @@ class Latch(Countdown[TaskScope]):
         self, timeout: Duration | None = None, *, interrupt: Interrupt | None = None
     ) -> Steps[bool]:
         """Whether the count reached zero in time."""
-        return self._scope.as_caller(lambda s, caller: self._wait(s, caller, timeout, interrupt))
+        return self._scope.as_caller(self._wait, timeout, interrupt)
 
     async def count(self) -> int:
         return await self._count(self._scope.session)
@@ -37,7 +37,7 @@ class Barrier(Parties[TaskScope]):
         self, timeout: Duration | None = None, *, interrupt: Interrupt | None = None
     ) -> Steps[int]:
         """Waits for all the parties, and returns the caller's place among them, from 0."""
-        return self._scope.as_caller(lambda s, caller: self._wait(s, caller, timeout, interrupt))
+        return self._scope.as_caller(self._wait, timeout, interrupt)
 
     async def __aenter__(self) -> int:
         return await self.wait()

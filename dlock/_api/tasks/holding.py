@@ -32,12 +32,19 @@ class Holding(Holdable[TaskScope, GrantT]):
     ) -> Steps[bool]:
         if interrupt is not None or on_queued is not None:
             check_wait(interrupt, on_queued)
+        return self._scope.as_caller(self._try_to_take, timeout, count, interrupt, on_queued)
 
-        async def steps(session: Session, caller: Caller) -> bool:
-            wait = Wait(session.runtime, self._spec.name, timeout, interrupt, on_queued)
-            return await self._take(session, caller, wait, count) is not None
-
-        return self._scope.as_caller(steps)
+    async def _try_to_take(
+        self,
+        session: Session,
+        caller: Caller,
+        timeout: float,
+        count: int,
+        interrupt: Interrupt | None,
+        on_queued: OnQueued | None,
+    ) -> bool:
+        wait = Wait(session.runtime, self._spec.name, timeout, interrupt, on_queued)
+        return await self._take(session, caller, wait, count) is not None
 
     def acquire(
         self,
@@ -71,7 +78,7 @@ class Holding(Holdable[TaskScope, GrantT]):
         return self._enter(math.inf, 1)
 
     def _enter(self, timeout: float, count: int) -> Steps[GrantT]:
-        return self._scope.as_caller(lambda s, caller: self._must_take(s, caller, timeout, count))
+        return self._scope.as_caller(self._must_take, timeout, count)
 
     async def _must_take(
         self, session: Session, caller: Caller, timeout: float, count: int
@@ -93,8 +100,7 @@ class Holding(Holdable[TaskScope, GrantT]):
 
     def extend(self, seconds: Duration | None = None) -> Steps[None]:
         """Renews now, so that the hold lasts for at least `seconds`, or one lease."""
-        span = check_span(seconds)
-        return self._scope.as_caller(lambda session, caller: self._extend(session, caller, span))
+        return self._scope.as_caller(self._extend, check_span(seconds))
 
     async def locked(self) -> bool:
         """Whether it is taken, as Redis sees it."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 import socket
 from collections.abc import Callable, Coroutine, Generator
-from typing import Any, TypeVar
+from typing import Any, TypeVar, TypeVarTuple
 
 from dlock._api.scope import Scope
 from dlock._api.views import Steps
@@ -15,6 +15,7 @@ from dlock._drivers.tasks import Tasks
 from dlock._runtime import Caller
 
 T = TypeVar("T")
+Ts = TypeVarTuple("Ts")
 
 
 class TaskScope(Scope):
@@ -56,14 +57,14 @@ class TaskScope(Scope):
         return (session, Caller("callback", lambda: False)) if anyone else None
 
     def as_caller(
-        self, steps: Callable[[Session, Caller], Steps[T]], anyone: bool = False
+        self, steps: Callable[[Session, Caller, *Ts], Steps[T]], *args: *Ts, anyone: bool = False
     ) -> Steps[T]:
         """Fixes the owner now. Outside a task it is the task that will run the coroutine."""
         if view := self.view(anyone):
-            return steps(*view)
+            return steps(*view, *args)
 
         async def later() -> T:
-            return await self.as_caller(steps)
+            return await self.as_caller(steps, *args)
 
         return later()
 
