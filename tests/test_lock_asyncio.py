@@ -8,6 +8,7 @@ import pytest
 
 import dlock
 import dlock.asyncio
+from dlock._net import atlas, pool
 from support.waiting import BRIEF, LONG, PATIENCE
 
 
@@ -100,6 +101,21 @@ async def test_a_thousand_tasks_need_no_thread(aclient):
 
     await asyncio.gather(*map(work, range(1000)))
     assert set(threading.enumerate()) <= before
+
+
+@pytest.mark.parametrize("warm", [False, True], ids=["new client", "used client"])
+async def test_a_long_line_before_a_silent_server_fails_without_timers_of_its_own(
+    stage, proxy, monkeypatch, warm
+):
+    for module in (atlas, pool):
+        monkeypatch.setattr(module, "PER_PLACE", LONG)
+    lock = stage.connect(proxy.url, flavor="asyncio").raw.lock("name")
+    assert not (warm and await lock.locked())
+    proxy.blackhole()
+    async with asyncio.timeout(PATIENCE):
+        tries = [asyncio.create_task(lock.acquire(timeout=0.1)) for _ in range(400)]
+        errors = await asyncio.gather(*tries, return_exceptions=True)
+    assert {type(error) for error in errors} == {dlock.UnavailableError}
 
 
 def test_a_client_made_outside_the_loop_serves_one_loop_after_another(url, namespace):

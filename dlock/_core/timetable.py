@@ -10,6 +10,8 @@ from typing import Any, Protocol
 
 from dlock._runtime import Mutex, Runtime, Worker
 
+VISITS = 1000  # before the event loop gets a turn
+
 
 class Item(Protocol):
     visit_at: float  # set it to infinity to call the visit off
@@ -65,10 +67,11 @@ class Timetable:
         return True
 
     async def _step(self) -> float:
-        while True:
+        for _ in range(VISITS):
             with self._mutex:
                 if not self._pop_due():
                     return self._armed
+        return self._now()
 
     def retire(self) -> None:
         self._heap = []

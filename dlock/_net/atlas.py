@@ -15,7 +15,7 @@ from dlock._net.pool import Pool
 from dlock._net.sentinel import Sentinel
 from dlock._net.settings import Address, Deployment
 from dlock._net.topology import Failures, Topology
-from dlock._runtime import FIRST_PART, Mutex, Parker, Runtime, Worker, log
+from dlock._runtime import FIRST_PART, PER_PLACE, Mutex, Parker, Runtime, Worker, log
 
 CONNECTIONS = 8  # per node. Renewal has a pool of its own, so that it never waits for callers.
 LIMIT = 1.0
@@ -104,7 +104,7 @@ class Atlas:
             if awaiting is mine:
                 await self._survey(limit)
             else:
-                await parker.park(now() + limit * FIRST_PART)
+                await parker.park(now() + limit * FIRST_PART + len(awaiting) * PER_PLACE)
                 if self._awaiting is awaiting:
                     await parker.park(now() + limit * (1 - FIRST_PART))
         finally:

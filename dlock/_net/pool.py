@@ -12,7 +12,7 @@ import redis
 from dlock._net.call import Call
 from dlock._net.resp import pack
 from dlock._net.settings import Address, Endpoint
-from dlock._runtime import FIRST_PART, Mutex, Parker, Runtime, Wire
+from dlock._runtime import FIRST_PART, PER_PLACE, Mutex, Parker, Runtime, Wire
 
 SUSPECT = 0.05  # idle seconds after which a connection is checked before use
 OVERDUE = 10.0  # seconds after which a seat that was never given back is replaced
@@ -114,12 +114,14 @@ class Pool:
         turn, start, first = _Turn(self._runtime.parker()), self._now(), True
         try:
             with self._mutex:
+                earliest = start + len(self._line) * PER_PLACE
                 self._line[turn] = None
                 self._serve()
             while (left := max(start, self._answered) + limit - self._now()) > 0:
                 if turn.seat:
                     return turn.seat, max(left, min(limit, 0.15))
                 until = min(self._now() + left, start + limit * FIRST_PART if first else math.inf)
+                until = max(until, earliest)
                 await turn.parker.park(until)
                 start, first = start + max(self._now() - until, 0), False
             self._replace_lost_seats()
