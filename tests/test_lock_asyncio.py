@@ -2,7 +2,9 @@
 
 import asyncio
 import inspect
+import logging
 import threading
+import time
 
 import pytest
 
@@ -116,6 +118,24 @@ async def test_a_long_line_before_a_silent_server_fails_without_timers_of_its_ow
         tries = [asyncio.create_task(lock.acquire(timeout=0.1)) for _ in range(400)]
         errors = await asyncio.gather(*tries, return_exceptions=True)
     assert {type(error) for error in errors} == {dlock.UnavailableError}
+
+
+async def test_a_pause_of_the_loop_sends_nobody_to_the_back_of_the_line(aclient, caplog):
+    caplog.set_level(logging.DEBUG, "dlock")
+    lock = aclient.lock("name")
+    await asyncio.gather(*(lock.locked() for _ in range(20)))  # opens the connections
+    caplog.clear()
+
+    async def first():
+        await lock.locked()
+        time.sleep(1.3)  # noqa: ASYNC251 (a collection, longer than Redis may be silent)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(pool, "PER_PLACE", LONG)
+        await asyncio.gather(
+            *(lock.locked() for _ in range(7)), first(), *(lock.locked() for _ in range(100))
+        )
+    assert "free connection" not in caplog.text
 
 
 def test_a_client_made_outside_the_loop_serves_one_loop_after_another(url, namespace):

@@ -94,7 +94,7 @@ class Pool:
                 call.sent = now
                 call.doubts += 1
             answers = await wire.exchange(data, replies, limit)
-            self._answered = now
+            self._answered = self._now()
             if not self._closed:
                 seat.wire, wire = wire, None
             return answers
@@ -114,14 +114,18 @@ class Pool:
         turn, start, first = _Turn(self._runtime.parker()), self._now(), True
         try:
             with self._mutex:
-                earliest = start + len(self._line) * PER_PLACE
+                rest = len(self._line) * PER_PLACE
                 self._line[turn] = None
                 self._serve()
-            while (left := max(start, self._answered) + limit - self._now()) > 0:
+            while True:
+                if turn.seat and turn.seat.wire:  # answered just now, however late we are woken
+                    return turn.seat, limit
+                if (left := max(start, self._answered) + limit - self._now()) <= 0:
+                    break
                 if turn.seat:
                     return turn.seat, max(left, min(limit, 0.15))
                 until = min(self._now() + left, start + limit * FIRST_PART if first else math.inf)
-                until = max(until, earliest)
+                until = max(until, self._now() + rest)
                 await turn.parker.park(until)
                 start, first = start + max(self._now() - until, 0), False
             self._replace_lost_seats()
