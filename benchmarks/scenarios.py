@@ -72,10 +72,12 @@ def scaled(scale: float) -> dict[str, Scenario]:
     """Those whose size is a multiple of the usual one."""
     crowd, threads, waiters = (max(round(usual * scale), 2) for usual in (10_000, 64, 20))
     rounds = 3 if scale <= 1 else 1
+    # Among 640 threads pottery did not finish in two minutes.
+    peers = [peer for peer in _PEERS if scale <= 1 or peer is not c.POTTERY]
     return {
         "threads": Scenario(
             f"{threads} threads of one process",
-            _each((*_OURS, c.DLOCK_READER, *_PEERS), cycles.threads, count=threads),
+            _each((*_OURS, c.DLOCK_READER, *peers), cycles.threads, count=threads),
             (_VS_REDIS_PY,),
             max_rounds=rounds,
         ),

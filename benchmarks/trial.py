@@ -13,7 +13,7 @@ from multiprocessing.process import BaseProcess
 
 from benchmarks.figures import Figures
 
-TIME_LIMIT = 120
+TIME_LIMIT = 300
 FORK = multiprocessing.get_context("fork")
 
 

@@ -102,8 +102,8 @@ def dead(trial: Trial, count: int, *, readers: bool) -> Figures:
             job = partial(_stay, lock.read, held)
             _crowd = await _gather(count, job, lambda: asyncio.sleep(0, len(held)))
         else:
-            await lock.write.acquire()
-            _crowd = await _gather(count, partial(_stay, lock.write), lock.write.queue_length)
+            await lock.write.acquire()  # one of the crowd, so that the longest queue has room left
+            _crowd = await _gather(count - 1, partial(_stay, lock.write), lock.write.queue_length)
         sender.send(None)
         await asyncio.sleep(TIME_LIMIT)
 
