@@ -9,7 +9,7 @@ from dlock import _checks
 from dlock._api.scope import OnLost
 from dlock._api.views import ScopeT, Steps
 from dlock._checks import Duration
-from dlock._core import admin
+from dlock._core import admin, checkup
 from dlock._core.multilock import MultiGrant
 from dlock._core.spec import Spec
 from dlock._info import Info, Party, ServerInfo
@@ -147,4 +147,4 @@ class Factory(Generic[ScopeT, LockT, RWLockT, SemaphoreT, MultiLockT, LatchT, Ba
         return admin.break_lock(self._scope.session, self._spec(name), token)
 
     def _servers(self) -> Steps[list[ServerInfo]]:
-        return admin.servers(self._scope.session, self._spec)
+        return checkup.servers(self._scope.session, self._spec)

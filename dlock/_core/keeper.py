@@ -19,7 +19,7 @@ from dlock._errors import ConflictError
 from dlock._net.call import Call
 from dlock._net.link import Link
 from dlock._net.settings import Address
-from dlock._runtime import Worker
+from dlock._worker import Worker
 
 WISHES = 50  # in one call, which keeps a script short
 ROUND = 250  # wishes in one round trip

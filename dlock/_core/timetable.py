@@ -8,7 +8,8 @@ import math
 from collections.abc import Callable
 from typing import Any, Protocol
 
-from dlock._runtime import Mutex, Runtime, Worker
+from dlock._runtime import Mutex, Runtime
+from dlock._worker import Worker
 
 VISITS = 1000  # before the event loop gets a turn
 

@@ -15,7 +15,8 @@ from dlock._net.pool import Pool
 from dlock._net.sentinel import Sentinel
 from dlock._net.settings import Address, Deployment
 from dlock._net.topology import Failures, Topology
-from dlock._runtime import FIRST_PART, PER_PLACE, Mutex, Parker, Runtime, Worker, log
+from dlock._runtime import FIRST_PART, PER_PLACE, Mutex, Parker, Runtime, log
+from dlock._worker import Worker
 
 CONNECTIONS = 8  # per node. Renewal has a pool of its own, so that it never waits for callers.
 LIMIT = 1.0

@@ -13,7 +13,8 @@ from dlock._net.errors import is_transient
 from dlock._net.link import Link
 from dlock._net.resp import message_of, pack
 from dlock._net.settings import Address
-from dlock._runtime import Feed, Mutex, Runtime, Worker, log
+from dlock._runtime import Feed, Mutex, Runtime, log
+from dlock._worker import Worker
 
 QUIET = 3.0  # seconds of silence before a PING
 LIMIT = 2.0  # seconds that Redis has to answer

@@ -12,7 +12,8 @@ from typing import Any, TypeVar
 from dlock._drivers.threads.gate import Gate
 from dlock._drivers.threads.sockets import Socket
 from dlock._net.memory import FakeWire
-from dlock._runtime import Caller, Wire, Worker, clock, log
+from dlock._runtime import Caller, Wire, clock, log
+from dlock._worker import Worker
 
 T = TypeVar("T")
 
