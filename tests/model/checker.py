@@ -83,7 +83,8 @@ class Name:
             assert state["due"] <= min(e["deadline"] for e in entries.values()), "due is too late"
         if state.get("kind") in ("lock", "semaphore"):
             held = sum(_holds(entry) for entry in entries.values() if entry["role"] == "hold")
-            assert held == state.get("held", 0) + state.get("readers", 0), "holds are miscounted"
+            counted = sum(state.get(field, 0) for field in ("held", "readers", "lingering"))
+            assert held == counted, "holds are miscounted"
 
     def _check_grants(self, entries, queue, kind):
         holders = [entry for entry in entries.values() if entry["role"] == "hold"]

@@ -7,7 +7,7 @@ import math
 import dlock
 from dlock._core import condition, gates, multilock
 from dlock._core.acquire import acquire
-from dlock._core.release import Release
+from dlock._core.release import Release, release_after
 from dlock._core.spec import Spec, key_of
 from dlock._core.wait import Wait
 
@@ -40,24 +40,27 @@ class Actor:
             assert self.checker.count_in_redis(grant._entry) == grant._entry.count, "miscounted"
         return grant
 
-    async def release(self, spec, grant, count=1):
+    async def release(self, spec, grant, count=1, after=None):
         try:
             valid = grant.remaining > LEASE / 2
             start = self.session.now()
-            await Release(self.session, spec, self.caller, count).begin().send()
+            if after and grant.valid:
+                await release_after(self.session, spec, self.caller, after, grant).send()
+            else:
+                await Release(self.session, spec, self.caller, count).begin().send()
         except dlock.LockLostError:
             assert not valid or self.session.now() > start + LEASE / 2, "a false loss"
         except MISHAPS:
             pass
 
     @contextlib.asynccontextmanager
-    async def holding(self, spec, count=1, timeout=None):
+    async def holding(self, spec, count=1, timeout=None, after=None):
         grant = await self.acquire(spec, count, timeout)
         try:
             yield grant
         finally:
             if grant:
-                await self.release(spec, grant, count)
+                await self.release(spec, grant, count, after)
 
     async def work(self):
         await self.sleep(self.random.choice([0, 0, 0.001, 0.01, 0.06, 0.6]))
@@ -86,7 +89,8 @@ class Mutex(Play):
         if actor.random.random() < 0.15:
             spec.owner, spec.named = b"=" + actor.caller.id, True
             spec.__post_init__()
-        async with actor.holding(spec) as grant:
+        after = actor.random.choice([0.02, 0.3]) if actor.random.random() < 0.1 else None
+        async with actor.holding(spec, after=after) as grant:
             await actor.work()
             if grant and grant.valid and actor.random.random() < 0.4:
                 async with actor.holding(spec) as again:
