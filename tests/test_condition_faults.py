@@ -232,3 +232,16 @@ async def test_cancellation_at_every_turn(stage, aclient, fair, times):
         return victim.reached
 
     await every_turn(attempt)
+
+
+def test_a_resent_wait_whose_hold_was_gone_is_a_loss_and_no_wake_up(
+    connect, proxy, server, namespace
+):
+    lock = connect(proxy.url).lock("name")
+    lock.acquire()
+    lock.condition().wait(0)  # subscribes, so that no recheck finds the loss first
+    server.redis.delete(f"{namespace}:{{name}}")
+    trap = proxy.drop_reply(lambda command: b'"from":' in b"".join(command[3:]))
+    with pytest.raises(dlock.LockLostError, match="when the wait began"):
+        lock.condition().wait()
+    trap.wait()

@@ -7,7 +7,7 @@ import contextlib
 
 from dlock._core import protocol
 from dlock._core.acquire import abandon, ask, contend, park, subscribe
-from dlock._core.entry import HELD, Entry
+from dlock._core.entry import HELD, Entry, trusted
 from dlock._core.protocol import ASIDE, HOLD, WAIT
 from dlock._core.release import not_held, owned, send_notices
 from dlock._core.session import Session
@@ -96,7 +96,6 @@ class _Sleeper:
     async def _sleep(self, sleep: Wait) -> None:
         session, entry, ledger = self._session, self._entry, self._session.ledger
         while not self._awake:
-            untouched = not entry.ticket and not entry.doubts
             call = protocol.await_(entry, self._condition, self._holds)
             try:
                 # Not under `sleep`: its timeout is not about how long Redis may take.
@@ -106,7 +105,9 @@ class _Sleeper:
                 raise
             report, _ = ledger.answered(entry, reply)
             if report.role not in (HOLD, WAIT, ASIDE):
-                if untouched and not call.doubts:
+                # A copy whose reply was lost may have joined the list, but not have expired yet.
+                early = session.now() < entry.opened + trusted(entry.spec.lease)
+                if not entry.ticket and (early or not entry.doubts):
                     ledger.forfeit(entry, "Redis no longer had it when the wait began")
                     raise entry.lost_error()
                 self._forgotten = self._awake = True
