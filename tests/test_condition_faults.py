@@ -245,3 +245,24 @@ def test_a_resent_wait_whose_hold_was_gone_is_a_loss_and_no_wake_up(
     with pytest.raises(dlock.LockLostError, match="when the wait began"):
         lock.condition().wait()
     trap.wait()
+
+
+async def test_a_cancellation_stays_one_when_the_wait_finds_its_hold_gone(
+    stage, proxy, server, namespace
+):
+    lock, grants = stage.connect(proxy.url, flavor="asyncio").raw.lock("name"), []
+
+    async def waiter():
+        async with lock as grant:
+            grants.append(grant)
+            await lock.condition().wait(0)
+            server.redis.delete(f"{namespace}:{{name}}")
+            traps.append(proxy.drop_reply(lambda c: b'"from":' in b"".join(c[3:]), cut=False))
+            await lock.condition().wait()
+
+    traps, task = [], asyncio.create_task(waiter())
+    await until(lambda: traps and traps[0].sprung.is_set())
+    task.cancel()
+    with pytest.raises(asyncio.CancelledError):
+        await task
+    assert grants[0].lost.is_set()

@@ -90,6 +90,10 @@ class _Sleeper:
                 if isinstance(stop, KeyboardInterrupt):
                     raise  # Ctrl-C twice is the way out of waiting for the lock
                 stop, sleep = error, Wait(session.runtime, entry.spec.name, 0)
+            except DlockError as error:
+                if stop:  # a cancellation stays one; the grant tells of the loss
+                    raise stop from error
+                raise
         # Redis cannot say whether a waiter that it forgot has missed a notify. To wake is safer.
         return self._forgotten or entry.result == 1, stop
 
