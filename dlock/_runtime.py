@@ -24,9 +24,6 @@ STALL = 0.3  # a timer that fires this late shows that this process was held up,
 # A limit is timed in two parts, the second from when the first is seen to be over. So a burst of
 # tasks that holds up the event loop uses up only the first.
 FIRST_PART = 0.25
-# A caller in a line lets this long pass, for each place, between looks at the clock. The outcome of
-# those ahead wakes it anyway, and a hundred thousand timers would hold up the loop again and again.
-PER_PLACE = 0.001
 
 Hear = Callable[[bytes], bool]  # takes a message, or leaves it to the subscriber
 Mutex = AbstractContextManager[object]

@@ -10,8 +10,7 @@ import pytest
 
 import dlock
 import dlock.asyncio
-from dlock._net import atlas, pool
-from support.waiting import BRIEF, LONG, PATIENCE
+from support.waiting import BRIEF, LONG, PATIENCE, SLACK
 
 
 async def test_the_owner_is_the_task_that_called_acquire(aclient):
@@ -106,18 +105,19 @@ async def test_a_thousand_tasks_need_no_thread(aclient):
 
 
 @pytest.mark.parametrize("warm", [False, True], ids=["new client", "used client"])
-async def test_a_long_line_before_a_silent_server_fails_without_timers_of_its_own(
-    stage, proxy, monkeypatch, warm
-):
-    for module in (atlas, pool):
-        monkeypatch.setattr(module, "PER_PLACE", LONG)
+async def test_a_timeout_holds_behind_a_patient_crowd_and_a_silent_server(stage, proxy, warm):
     lock = stage.connect(proxy.url, flavor="asyncio").raw.lock("name")
     assert not (warm and await lock.locked())
     proxy.blackhole()
-    async with asyncio.timeout(PATIENCE):
-        tries = [asyncio.create_task(lock.acquire(timeout=0.1)) for _ in range(400)]
-        errors = await asyncio.gather(*tries, return_exceptions=True)
-    assert {type(error) for error in errors} == {dlock.UnavailableError}
+    crowd = [asyncio.create_task(lock.locked()) for _ in range(1000)]
+    for _ in range(2):  # by the second time, the crowd's retries wait longer than this call may
+        start = time.monotonic()
+        with pytest.raises(dlock.UnavailableError):
+            await lock.acquire(timeout=0.1)
+        assert time.monotonic() < start + 1.1 + 2 * SLACK
+    for task in crowd:
+        task.cancel()
+    await asyncio.gather(*crowd, return_exceptions=True)
 
 
 async def test_a_pause_of_the_loop_sends_nobody_to_the_back_of_the_line(aclient, caplog):
@@ -126,15 +126,11 @@ async def test_a_pause_of_the_loop_sends_nobody_to_the_back_of_the_line(aclient,
     await asyncio.gather(*(lock.locked() for _ in range(20)))  # opens the connections
     caplog.clear()
 
-    async def first():
+    async def pause():
         await lock.locked()
         time.sleep(1.3)  # noqa: ASYNC251 (a collection, longer than Redis may be silent)
 
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(pool, "PER_PLACE", LONG)
-        await asyncio.gather(
-            *(lock.locked() for _ in range(7)), first(), *(lock.locked() for _ in range(100))
-        )
+    await asyncio.gather(*(pause() if n == 7 else lock.locked() for n in range(100)))
     assert "free connection" not in caplog.text
 
 

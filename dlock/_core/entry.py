@@ -86,7 +86,8 @@ class Entry:
         return self.ledger.now() < self.deadline or self.ledger.check(self)
 
     def heard_its_end(self) -> bool:
-        return self.heard is not None and self.heard.role in (GONE, DONE)
+        heard = self.heard  # its caller clears it without the mutex
+        return heard is not None and heard.role in (GONE, DONE)
 
     def lost_error(self) -> LockLostError:
         return LockLostError(f"the lock is no longer held: {self.loss or 'it was released'}",

@@ -19,7 +19,7 @@ class Item(Protocol):
 
 
 class Timetable:
-    """Calls `visit(item, now)` with the mutex held. It does no I/O, so nothing can make it late."""
+    """Calls `visit(item, now)` with the mutex held. It does no I/O, so Redis cannot delay it."""
 
     def __init__(self, runtime: Runtime, mutex: Mutex) -> None:
         self.visit: Callable[[Any, float], None]

@@ -15,12 +15,13 @@ from dlock._net.pool import Pool
 from dlock._net.sentinel import Sentinel
 from dlock._net.settings import Address, Deployment
 from dlock._net.topology import Failures, Topology
-from dlock._runtime import FIRST_PART, PER_PLACE, Mutex, Parker, Runtime, log
+from dlock._runtime import FIRST_PART, Mutex, Parker, Runtime, log
 from dlock._worker import Worker
 
 CONNECTIONS = 8  # per node. Renewal has a pool of its own, so that it never waits for callers.
 LIMIT = 1.0
 PAUSE = 0.1  # between refreshes, however much fails
+PER_PLACE = 0.001  # spreads the timers of callers who share a refresh
 
 
 class Atlas:
@@ -30,6 +31,7 @@ class Atlas:
         self._failures = Failures(runtime.now)
         self._worker = Worker(runtime, mutex, "dlock-topology", self._step)
         self._awaiting: list[Parker] | None = None  # a list while a refresh is under way
+        self._limit = 0.0  # of that refresh
         self._error: Exception | None = None
         self._refreshed = -math.inf
         self._doubted = False
@@ -100,12 +102,15 @@ class Atlas:
                 # One that is long overdue was cut short by Ctrl-C.
                 if self._awaiting is None or now() > self._refreshed + 10 * LIMIT:
                     self._awaiting, self._refreshed, self._error = mine, now(), None
+                    self._limit = limit
                 awaiting, parker = self._awaiting, self._runtime.parker()
                 awaiting.append(parker)
             if awaiting is mine:
                 await self._survey(limit)
             else:
-                await parker.park(now() + limit * FIRST_PART + len(awaiting) * PER_PLACE)
+                # One with no more patience than ours ends in time, and then wakes us.
+                rest = len(awaiting) * PER_PLACE if self._limit <= limit else 0.0
+                await parker.park(now() + limit * FIRST_PART + rest)
                 if self._awaiting is awaiting:
                     await parker.park(now() + limit * (1 - FIRST_PART))
         finally:

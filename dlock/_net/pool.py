@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import math
-from collections import OrderedDict
 from collections.abc import Sequence
 from typing import Any
 
 import redis
 
 from dlock._net.call import Call
+from dlock._net.line import Line, Turn
 from dlock._net.resp import pack
 from dlock._net.settings import Address, Endpoint
-from dlock._runtime import FIRST_PART, PER_PLACE, Mutex, Parker, Runtime, Wire
+from dlock._runtime import Mutex, Runtime, Wire
 
 SUSPECT = 0.05  # idle seconds after which a connection is checked before use
 OVERDUE = 10.0  # seconds after which a seat that was never given back is replaced
@@ -27,14 +26,6 @@ class _Seat:
         self.wire: Wire | None = None
         self.used = now
         self.epoch = 0
-
-
-class _Turn:
-    __slots__ = ("parker", "seat")
-
-    def __init__(self, parker: Parker) -> None:
-        self.parker = parker
-        self.seat: _Seat | None = None
 
 
 class Pool:
@@ -53,8 +44,7 @@ class Pool:
             self._options = endpoint.options | {"host": address[0], "port": address[1]}
         self._seats = [_Seat(self._now()) for _ in range(size)]
         self._free = list(self._seats)
-        self._line: OrderedDict[_Turn, None] = OrderedDict()
-        self._answered = 0.0
+        self._line: Line[_Seat] = Line(runtime, mutex)
         self._epoch = 0  # counts failures: what broke one connection has likely broken the others
         self._closed = False
 
@@ -73,10 +63,10 @@ class Pool:
         self, data: bytes, replies: int, limit: float, calls: Sequence[Call] = ()
     ) -> list[Any]:
         """Sends commands and returns their replies. `calls` are marked as sent when they leave."""
-        seat, wire = None, None
+        seat, wire, line = None, None, self._line
         try:
             try:
-                seat = None if self._line else self._free.pop()
+                seat = None if line.turns else self._free.pop()
             except IndexError:
                 seat = None
             if seat is None:
@@ -94,7 +84,7 @@ class Pool:
                 call.sent = now
                 call.doubts += 1
             answers = await wire.exchange(data, replies, limit)
-            self._answered = self._now()
+            line.answered = line.time
             if not self._closed:
                 seat.wire, wire = wire, None
             return answers
@@ -104,35 +94,29 @@ class Pool:
         finally:
             if seat:
                 self._free.append(seat)
-                if self._line:
+                if line.turns:
                     self._serve()
             if wire:
                 await wire.close()
 
     async def _wait_for_seat(self, limit: float) -> tuple[_Seat, float]:
         """Returns the seat, and what is left of the limit."""
-        turn, start, first = _Turn(self._runtime.parker()), self._now(), True
+        line = self._line
+        turn: Turn[_Seat] = Turn(self._runtime.parker(), line.time, limit)
         try:
             with self._mutex:
-                rest = len(self._line) * PER_PLACE
-                self._line[turn] = None
+                line.turns[turn] = None
                 self._serve()
-            while True:
-                if turn.seat and turn.seat.wire:  # answered just now, however late we are woken
-                    return turn.seat, limit
-                if (left := max(start, self._answered) + limit - self._now()) <= 0:
-                    break
+            while (left := line.left(turn)) > 0:
                 if turn.seat:
+                    line.leave(turn)
                     return turn.seat, max(left, min(limit, 0.15))
-                until = min(self._now() + left, start + limit * FIRST_PART if first else math.inf)
-                until = max(until, self._now() + rest)
-                await turn.parker.park(until)
-                start, first = start + max(self._now() - until, 0), False
+                await line.park(turn)
             self._replace_lost_seats()
             raise redis.TimeoutError("Timeout waiting for a free connection")
         except BaseException:
             with self._mutex:
-                self._line.pop(turn, None)
+                line.leave(turn)
                 if turn.seat:
                     self._free.append(turn.seat)
                     self._serve()
@@ -150,12 +134,12 @@ class Pool:
 
     def _serve(self) -> None:
         with self._mutex:
-            while self._line:
+            while self._line.turns:
                 try:
                     seat = self._free.pop()
                 except IndexError:
                     return
-                turn, _ = self._line.popitem(last=False)
+                turn, _ = self._line.turns.popitem(last=False)
                 turn.seat = seat
                 turn.parker.unpark()
 
