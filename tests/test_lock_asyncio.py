@@ -111,6 +111,7 @@ async def test_a_timeout_holds_behind_a_patient_crowd_and_a_silent_server(stage,
     proxy.blackhole()
     crowd = [asyncio.create_task(lock.locked()) for _ in range(1000)]
     for _ in range(2):  # by the second time, the crowd's retries wait longer than this call may
+        await asyncio.sleep(0.2)
         start = time.monotonic()
         with pytest.raises(dlock.UnavailableError):
             await lock.acquire(timeout=0.1)
