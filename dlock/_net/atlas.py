@@ -95,6 +95,18 @@ class Atlas:
         return math.inf
 
     async def refresh(self, limit: float) -> None:
+        until = self._runtime.now() + limit
+        await self._share_refresh(limit)
+        # With no outcome and time left, the caller who was making it has been cancelled.
+        while not (self.known or self._error) and (left := until - self._runtime.now()) > 0.001:
+            await self._share_refresh(left)
+        if not self.known:
+            # A copy, or its traceback would grow with every caller.
+            raise copy.copy(self._error) or redis.TimeoutError(
+                "Timeout waiting for the first connection"
+            )
+
+    async def _share_refresh(self, limit: float) -> None:
         """Callers who come while one is under way share its outcome."""
         now, mine = self._runtime.now, list[Parker]()
         try:
@@ -119,11 +131,6 @@ class Atlas:
                     self._awaiting = None
                 for parker in mine:
                     parker.unpark()
-        if not self.known:
-            # A copy, or its traceback would grow with every caller.
-            raise copy.copy(self._error) or redis.TimeoutError(
-                "Timeout waiting for the first connection"
-            )
 
     async def _survey(self, limit: float) -> None:
         try:

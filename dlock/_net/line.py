@@ -45,9 +45,11 @@ class Line(Generic[T]):
             if self._lookout in (None, turn) or start > self._looked + STALL:
                 self._lookout, self._looked = turn, start
             watches = self._lookout is turn
-        await turn.parker.park(start + TICK if watches else math.inf)
-        if watches:
-            self._tick(turn, self._now() - start)
+        try:
+            await turn.parker.park(start + TICK if watches else math.inf)
+        finally:
+            if watches:
+                self._tick(turn, self._now() - start)
 
     def _tick(self, lookout: Turn[T], elapsed: float) -> None:
         with self._mutex:

@@ -134,14 +134,14 @@ class Pool:
 
     def _serve(self) -> None:
         with self._mutex:
-            while self._line.turns:
+            while turns := self._line.turns:
+                turn = next(iter(turns))
                 try:
-                    seat = self._free.pop()
+                    turn.seat = turn.seat or self._free.pop()
                 except IndexError:
                     return
-                turn, _ = self._line.turns.popitem(last=False)
-                turn.seat = seat
                 turn.parker.unpark()
+                del turns[turn]  # last, so that the next call finishes what Ctrl-C cut short
 
     def is_unused(self) -> bool:
         return max(seat.used for seat in self._seats) < self._now() - 60
