@@ -179,7 +179,7 @@ def barriers(history):
 
 def sure_of_notify(history):
     """A waiter that Redis has forgotten wakes unasked, as documented. That takes a whole lease."""
-    return [row for row in history.woken if row[2] - row[1] < history.lease * 0.99 - 0.002]
+    return [row for row in history.woken if row[2] - row[1] < history.lease * 0.99]
 
 
 def wakings(history):
