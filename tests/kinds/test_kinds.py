@@ -10,12 +10,12 @@ import time
 import pytest
 
 import dlock
+from lock.test_cancellation import Saboteur
+from lock.test_cost import settled
 from support.kinds import HELD, KINDS, Gate, census, go_through, handle, obstacle
 from support.proxy import is_script, is_subscribe
 from support.tasks import every_turn, survive, until
 from support.waiting import LONG, SLACK, STEADY, eventually, takes, throughout
-from test_lock_cancellation import Saboteur
-from test_lock_cost import settled
 
 each_kind = pytest.mark.parametrize("kind", KINDS)
 each_held = pytest.mark.parametrize("kind", HELD)

@@ -14,7 +14,7 @@ import pytest
 from support.processes import Child, reserve_port
 from support.waiting import PATIENCE, eventually
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 RECIPES = ROOT / "docs" / "examples" / "frameworks"
 
 

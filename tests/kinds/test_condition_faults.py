@@ -6,11 +6,11 @@ import signal
 import pytest
 
 import dlock
+from kinds.test_condition import notify, wait
+from lock.test_cancellation import Saboteur
 from support.kinds import census
 from support.tasks import CROWD, every_turn, survive, until
 from support.waiting import BRIEF, LONG, SLACK, STEADY, eventually, takes, throughout
-from test_condition import notify, wait
-from test_lock_cancellation import Saboteur
 
 WAIT = """
 condition = client.lock("name", lease=L).condition()

@@ -13,8 +13,8 @@ import termios
 
 import pytest
 
+from commands.test_run import gone, state
 from support.waiting import LONG, PATIENCE, eventually, throughout
-from test_run import gone, state
 
 pytestmark = pytest.mark.skipif(
     sys.platform != "linux" or not shutil.which("bash"), reason="needs /proc and bash"

@@ -22,7 +22,7 @@ from support.topologies import SERVICE, Cluster, Sentinels, say
 from support.tour import assert_refused, pair
 from support.waiting import STEADY, eventually, throughout
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 PAGE = (ROOT / "docs" / "access.md").read_text()
 STANDALONE, CLUSTER, SENTINEL = (
     block.split() for block in re.findall(r"```text\n(ACL SETUSER.*?)```", PAGE, re.DOTALL)

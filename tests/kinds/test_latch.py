@@ -5,10 +5,10 @@ import time
 
 import pytest
 
+from lock.test_cancellation import Saboteur
 from support.kinds import census
 from support.tasks import CROWD, every_turn, survive, until
 from support.waiting import BRIEF, STEADY, eventually, takes, throughout
-from test_lock_cancellation import Saboteur
 
 
 @pytest.fixture

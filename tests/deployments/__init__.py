@@ -1,0 +1,1 @@
+"""The servers that dlock runs on: their topologies, failovers and restrictions."""

@@ -1,0 +1,1 @@
+"""The synchronizers other than the mutex."""

@@ -1,0 +1,1 @@
+"""What the library offers to operators: inspection, breaking and telemetry."""
