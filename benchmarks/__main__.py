@@ -1,18 +1,21 @@
 """The command line of the benchmarks."""
 
 import json
+import resource
 import signal
 import sys
 import time
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import click
 from rich.console import Console
 
-from benchmarks import chart, harness, report, scenarios
+from benchmarks import baseline, chart, harness, report, scenarios
 from dlock.embedded import Server
 
 _FILE = click.Path(dir_okay=False, writable=True, path_type=Path)
+_FILES = 10_240
 
 
 @click.command(context_settings={"show_default": True})
@@ -26,6 +29,7 @@ _FILE = click.Path(dir_okay=False, writable=True, path_type=Path)
     default=1.0,
     help="Multiplies the locks, waiters and threads. Without names, only what it affects is run.",
 )
+@click.option("--baseline", "revision", metavar="COMMIT", help="Run this commit of dlock as well.")
 @click.option("--json", "json_path", type=_FILE, help="Save every round's figures here.")
 @click.option("--chart", "chart_path", type=_FILE, help="Draw the main results here, as SVG.")
 def main(
@@ -34,6 +38,7 @@ def main(
     seconds: float,
     lease: int,
     scale: float,
+    revision: str | None,
     json_path: Path | None,
     chart_path: Path | None,
 ) -> None:
@@ -52,15 +57,28 @@ def main(
     console = Console(highlight=False)
     if not console.is_terminal:
         console.width = 120
+    _allow_many_files()
     run = {}
-    with Server() as server:
+    with ExitStack() as stack:
+        try:
+            earlier = (
+                None if revision is None else stack.enter_context(baseline.checked_out(revision))
+            )
+        except baseline.BaselineError as error:
+            raise click.UsageError(f"cannot take {revision} from git: {error}") from None
+        server = stack.enter_context(Server())
         about = report.environment(server.url)
         about += f"\n{rounds} rounds of {seconds:g} s, with leases of {lease} s"
         console.print(about, end="\n\n")
         for name in names:
             start = time.monotonic()
             run[name] = harness.measure(
-                known[name], server.url, rounds=rounds, seconds=seconds, lease=lease
+                known[name],
+                server.url,
+                rounds=rounds,
+                seconds=seconds,
+                lease=lease,
+                baseline=earlier,
             )
             _show(console, name, run[name], time.monotonic() - start)
     console.print(report.LEGEND)
@@ -70,6 +88,15 @@ def main(
     if chart_path:
         chart_path.write_text(chart.draw(run, about), encoding="utf-8")
     sys.exit(any(results.failures for results in run.values()))
+
+
+def _allow_many_files() -> None:
+    """The relay has two sockets for each connection, and the usual limit is 1,024 or 256."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = _FILES if hard == resource.RLIM_INFINITY else min(_FILES, hard)
+    if 0 <= soft < wanted:
+        with suppress(ValueError, OSError):  # the system may allow less than it says
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
 
 def _show(console: Console, name: str, results: harness.Results, seconds: float) -> None:

@@ -43,8 +43,9 @@ def draw(run: Mapping[str, Results], caption: str) -> str:
 def _panel(results: Results, figure: Figure, unit: str) -> Iterator[str]:
     yield _text(0, 22, results.scenario.title, 'font-size="14" font-weight="bold"')
     yield _text(0, 38, unit)
-    rows = {label: results.values(label, figure) for label in results.rows}
-    scale = _BARS / (max(map(max, rows.values())) or 1)
+    labels = [label for label in results.rows if label not in results.earlier.values()]
+    rows = {label: results.values(label, figure) for label in labels}
+    scale = _BARS / (max(map(max, rows.values()), default=0) or 1)
     for number, (label, values) in enumerate(rows.items()):
         y = 56 + number * _ROW
         low, high = _LABELS + min(values) * scale, _LABELS + max(values) * scale

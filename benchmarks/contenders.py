@@ -15,7 +15,9 @@ import dlock.asyncio
 from benchmarks.bare import BareLock
 from benchmarks.trial import Trial
 
-Handles = Callable[[], Any]  # makes an object with acquire() and release(), for one thread
+Handles = Callable[[str], Any]  # makes a name's object with acquire() and release(), for one caller
+
+_kept: list[Any] = []  # clients that would complain if they were collected before the process ends
 
 
 @dataclass(frozen=True)
@@ -26,14 +28,14 @@ class Contender:
     exclusive: bool = True
 
 
-def _redis(trial: Trial, module: Any = redis) -> Any:
+def _redis(trial: Trial, module: Any = redis, **options: Any) -> Any:
     # python-redis-lock waits in BLPOP, on a connection for each thread and for up to a lease.
     # redis-py's defaults allow neither.
-    return module.Redis.from_url(trial.url, socket_timeout=None, max_connections=10_000)
+    return module.Redis.from_url(trial.url, socket_timeout=None, max_connections=10_000, **options)
 
 
 def _dlock(trial: Trial, module: Any = dlock, *, fair: bool = False) -> Handles:
-    return partial(module.Client(trial.url, lease=trial.lease).lock, trial.name, fair=fair)
+    return partial(module.Client(trial.url, lease=trial.lease).lock, fair=fair)
 
 
 def _dlock_asyncio(trial: Trial, *, fair: bool = False) -> Handles:
@@ -42,29 +44,37 @@ def _dlock_asyncio(trial: Trial, *, fair: bool = False) -> Handles:
 
 def _dlock_reader(trial: Trial) -> Handles:
     client = dlock.Client(trial.url, lease=trial.lease)
-    return lambda: client.rwlock(trial.name).read
+    return lambda name: client.rwlock(name).read
 
 
 def _bare(trial: Trial) -> Handles:
-    return partial(BareLock, trial.url, trial.name, trial.lease)
+    return partial(BareLock, trial)
 
 
 def _redis_py(trial: Trial, **options: Any) -> Handles:
-    return partial(_redis(trial).lock, trial.name, timeout=trial.lease, **options)
+    return partial(_redis(trial).lock, timeout=trial.lease, **options)
 
 
 def _redis_py_asyncio(trial: Trial) -> Handles:
-    return partial(_redis(trial, redis.asyncio).lock, trial.name, timeout=trial.lease)
+    return partial(_redis(trial, redis.asyncio).lock, timeout=trial.lease)
+
+
+def _redis_py_asyncio_unpooled(trial: Trial) -> Handles:
+    def handle(name: str) -> Any:
+        _kept.append(_redis(trial, redis.asyncio, single_connection_client=True))
+        return _kept[-1].lock(name, timeout=trial.lease)
+
+    return handle
 
 
 def _python_redis_lock(trial: Trial) -> Handles:
     # Renewal stays off, in its favour: it would start a thread for each hold.
-    return partial(redis_lock.Lock, _redis(trial), trial.name, expire=trial.lease)
+    return partial(redis_lock.Lock, _redis(trial), expire=trial.lease)
 
 
 def _pottery(trial: Trial, kind: Any = pottery.Redlock, module: Any = redis) -> Handles:
     masters = {_redis(trial, module)}
-    return partial(kind, key=trial.name, masters=masters, auto_release_time=trial.lease)
+    return lambda name: kind(key=name, masters=masters, auto_release_time=trial.lease)
 
 
 def _pottery_asyncio(trial: Trial) -> Handles:
@@ -85,4 +95,6 @@ POTTERY = Contender("pottery", _pottery, polls=True)
 DLOCK_ASYNCIO = Contender("dlock", _dlock_asyncio)
 DLOCK_ASYNCIO_FAIR = Contender("dlock, fair", partial(_dlock_asyncio, fair=True))
 REDIS_PY_ASYNCIO = Contender("redis-py", _redis_py_asyncio, polls=True)
+# A pool also grows to a connection for each task. A client for each spares them the pool's work.
+REDIS_PY_ASYNCIO_UNPOOLED = Contender("redis-py, no pool", _redis_py_asyncio_unpooled, polls=True)
 POTTERY_ASYNCIO = Contender("pottery", _pottery_asyncio, polls=True)

@@ -5,11 +5,13 @@ from enum import Enum
 
 class Figure(Enum):
     RATE = "cycles/s", ",.0f"
+    CYCLE_TIME = "cycle, ms", ",.1f"
     WORST_WAIT = "worst wait, ms", ",.1f"
     SERVER_TIME = "server µs/cycle", ",.1f"
     SERVER_CPU = "server CPU µs/cycle", ",.0f"
     COMMANDS = "commands/cycle", ",.2f"
     COMMAND_RATE = "commands/s", ",.1f"
+    SCRIPT_CALLS = "script calls", ",.0f"
     ROUND_TRIP = "round trip, ms", ".2f"
     RELAY_CPU = "relay CPU, %", ".0f"
     SET_UP = "set-up, s", ".1f"

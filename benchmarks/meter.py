@@ -4,9 +4,10 @@ import redis
 
 from benchmarks.figures import Figure, Figures
 
+_SCRIPTS = ("evalsha", "eval")
 # commandstats also lists what scripts call, whose time is in the script's already. So only these
 # count, which the locks send and no script calls. That leaves out one GET of python-redis-lock's.
-_SENT = ("evalsha", "eval", "set", "blpop", "ping", "subscribe", "unsubscribe")
+_SENT = (*_SCRIPTS, "set", "blpop", "ping", "subscribe", "unsubscribe")
 
 
 class Meter:
@@ -21,6 +22,10 @@ class Meter:
 
     def commands(self) -> int:
         return self._total("calls")
+
+    def script_calls(self) -> int:
+        """With those that the server answered with NOSCRIPT."""
+        return self._total("calls", _SCRIPTS)
 
     def growth(self, field: str) -> float:
         """Of a field of INFO."""
@@ -47,6 +52,6 @@ class Meter:
             Figure.SLOW_SCRIPTS: sum(each > 10 for each in times),
         }
 
-    def _total(self, field: str) -> int:
+    def _total(self, field: str, commands: tuple[str, ...] = _SENT) -> int:
         stats = self._admin.info("commandstats")
-        return sum(stats.get(f"cmdstat_{name}", {}).get(field, 0) for name in _SENT)
+        return sum(stats.get(f"cmdstat_{name}", {}).get(field, 0) for name in commands)

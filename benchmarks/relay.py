@@ -1,6 +1,7 @@
 """A relay on loopback that makes the server seem far away."""
 
 import select
+import selectors
 import socket
 import threading
 import time
@@ -10,6 +11,10 @@ from contextlib import suppress
 from statistics import median
 from typing import Self
 from urllib.parse import urlsplit
+
+_CHUNK = 1 << 16
+_PATIENCE = 0.02  # seconds between looks at whether the relay is to end
+_SPELL = 0.2  # seconds over which the load is taken
 
 
 def connect(url: str) -> socket.socket:
@@ -30,22 +35,37 @@ def round_trip(url: str) -> float:
     return median(times)
 
 
+class _End:
+    """One of the two sockets of a relayed connection."""
+
+    peer: "_End"
+
+    def __init__(self, link: socket.socket, *, to_client: bool) -> None:
+        link.setblocking(False)
+        self.link, self.to_client = link, to_client
+        self.unsent = bytearray()  # what the socket had no room for
+        self.open = True
+        self.ending = False  # the peer has hung up, so this closes once all is sent
+
+
 class Relay:
     """Holds back all that the server sends by `delay`, and shows each request to `tap`.
 
     Clients cannot tell that from half the delay each way, and it takes half as many timers.
+    Each chunk has its own deadline and no write blocks, so nothing waits for an earlier request
+    or for another connection.
     """
 
     def __init__(self, url: str, delay: float, tap: Callable[[bytes], None] | None = None) -> None:
         self._server, self._delay, self._tap = url, delay, tap
-        self._listener = socket.create_server(("127.0.0.1", 0))
-        self._peers: dict[socket.socket, socket.socket] = {}
-        self._clients: set[socket.socket] = set()
-        self._held: deque[tuple[float, socket.socket, bytes]] = deque()
+        self._selector = selectors.DefaultSelector()
+        self._listener = socket.create_server(("127.0.0.1", 0), backlog=socket.SOMAXCONN)
+        self._selector.register(self._listener, selectors.EVENT_READ)
+        self._held: deque[tuple[float, _End, bytes]] = deque()
         self._thread = threading.Thread(target=self._serve, daemon=True)
         self._open = True
         self.url = f"redis://127.0.0.1:{self._listener.getsockname()[1]}"
-        self.load = 0.0  # its share of a core, once it has ended
+        self.load = 0.0  # its share of a core when it was busiest, so that set-up does not hide it
 
     def __enter__(self) -> Self:
         self._thread.start()
@@ -54,50 +74,110 @@ class Relay:
     def __exit__(self, *exc_info: object) -> None:
         self._open = False
         self._thread.join()
-        for each in (self._listener, *self._peers):
-            each.close()
 
     def _serve(self) -> None:
-        held, start = self._held, time.monotonic()
-        while self._open:
-            pause = max(held[0][0] - time.monotonic(), 0) if held else 0.02
-            # select, since poll and epoll round a timeout up to a millisecond.
-            for source in select.select([self._listener, *self._peers], [], [], pause)[0]:
-                if source is self._listener:
-                    self._accept()
-                elif source in self._peers:
-                    self._read(source)
-            while held and held[0][0] <= time.monotonic():
-                _send(*held.popleft()[1:])
-        self.load = time.thread_time() / (time.monotonic() - start)
+        since, used = time.monotonic(), time.thread_time()
+        try:
+            while self._open:
+                self._turn()
+                if (now := time.monotonic()) > since + _SPELL:
+                    self.load = max(self.load, (time.thread_time() - used) / (now - since))
+                    since, used = now, time.thread_time()
+        finally:  # after a failure too, so that the clients fail rather than hang
+            for key in list(self._selector.get_map().values()):
+                key.fileobj.close()
+            self._selector.close()
+
+    def _turn(self) -> None:
+        for key, events in self._wait():
+            if (end := key.data) is None:
+                self._accept()
+                continue
+            if events & selectors.EVENT_WRITE and end.open:
+                self._drain(end)
+            if events & selectors.EVENT_READ and end.open:
+                self._read(end)
+            self._deliver()  # or a long list of ready sockets would add to the delay
+        self._deliver()
+
+    def _wait(self) -> list[tuple[selectors.SelectorKey, int]]:
+        if not self._held:
+            return self._selector.select(_PATIENCE)
+        # epoll rounds a timeout up to a millisecond, and select takes no descriptor over 1,023.
+        # So select does the waiting, on the selector's own descriptor.
+        pause = min(self._held[0][0] - time.monotonic(), _PATIENCE)
+        if pause > 0 and not select.select([self._selector], [], [], pause)[0]:
+            return []
+        return self._selector.select(0)
 
     def _accept(self) -> None:
-        client, server = _eager(self._listener.accept()[0]), connect(self._server)
-        self._peers |= {client: server, server: client}
-        self._clients.add(client)
+        client = _End(_eager(self._listener.accept()[0]), to_client=True)
+        server = _End(connect(self._server), to_client=False)
+        client.peer, server.peer = server, client
+        for end in (client, server):
+            self._selector.register(end.link, selectors.EVENT_READ, end)
 
-    def _read(self, source: socket.socket) -> None:
-        target, data = self._peers[source], b""
-        with suppress(OSError):
-            data = source.recv(65536)
+    def _read(self, source: _End) -> None:
+        try:
+            data = source.link.recv(_CHUNK)
+        except BlockingIOError:
+            return
+        except OSError:
+            data = b""
         if not data:
-            for each in (source, target):
-                del self._peers[each]
-                self._clients.discard(each)
-                each.close()
-        elif source in self._clients:
-            if self._tap:
-                self._tap(data)
-            _send(target, data)
+            self._close(source)
+        if not source.to_client:
+            self._held.append((time.monotonic() + self._delay, source.peer, data))
+            return
+        if data and self._tap:
+            self._tap(data)
+        self._write(source.peer, data)
+
+    def _deliver(self) -> None:
+        held = self._held
+        while held and held[0][0] <= time.monotonic():
+            _, target, data = held.popleft()
+            self._write(target, data)
+
+    def _write(self, target: _End, data: bytes) -> None:
+        """No data stands for the end of the stream."""
+        if not target.open:
+            return
+        if target.unsent:
+            target.unsent += data
+            target.ending = not data
+        elif not data:
+            self._close(target)
+        elif (sent := _send(target.link, data)) < len(data):
+            target.unsent += data[sent:]
+            self._selector.modify(target.link, selectors.EVENT_READ | selectors.EVENT_WRITE, target)
+
+    def _drain(self, target: _End) -> None:
+        del target.unsent[: _send(target.link, target.unsent)]
+        if target.unsent:
+            return
+        if target.ending:
+            self._close(target)
         else:
-            self._held.append((time.monotonic() + self._delay, target, data))
+            self._selector.modify(target.link, selectors.EVENT_READ, target)
+
+    def _close(self, end: _End) -> None:
+        end.open = False
+        self._selector.unregister(end.link)
+        end.link.close()
 
 
 def _eager(link: socket.socket) -> socket.socket:
-    link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    with suppress(OSError):  # it has hung up already
+        link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return link
 
 
-def _send(target: socket.socket, data: bytes) -> None:
-    with suppress(OSError):  # it has hung up
-        target.sendall(data)
+def _send(link: socket.socket, data: bytes | bytearray) -> int:
+    """Returns how many bytes are done with."""
+    try:
+        return link.send(data)
+    except BlockingIOError:
+        return 0
+    except OSError:  # it has hung up, which the next read will find
+        return len(data)

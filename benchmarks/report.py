@@ -20,6 +20,9 @@ _COLUMNS = 4  # in one table, so that it fits a terminal
 LEGEND = """\
 A cycle is one acquire and one release. Figures are medians, with the range over the rounds.
 Ratios are taken within each round. The bare socket replays dlock's two requests, with no library.
+The bare pipeline does so for all the names on one connection, with one request in flight for each.
+A row with @ is that commit of dlock, and "vs baseline" divides the row above it by that row.
+Relay CPU is its share of a core at its busiest. Near 100, the relay is what limits that row.
 Worst wait is a round's longest acquire. One as long as the round would be longer in a longer one.
 Server µs is time inside commands, from INFO commandstats. Server CPU adds the network's share.
 Longest script is from SLOWLOG, which counts time off the CPU too. It is 0 if all are under 0.5 ms.
@@ -62,10 +65,15 @@ def _columns(results: Results) -> Iterator[tuple[str, str, dict[str, list[float]
     rows = results.rows
     for figure in next(iter(rows.values()), [{}])[0]:
         yield figure.label, figure.spec, {label: results.values(label, figure) for label in rows}
-        for compared, baseline in results.scenario.ratios:
+        name = figure.label.partition(",")[0]
+        for compared, against in results.scenario.ratios:
             if compared is figure:
-                ratios = {label: results.ratios(label, figure, baseline) for label in rows}
-                yield f"{figure.label.partition(',')[0]} vs {baseline}", ".2f", ratios
+                ratios = {label: results.ratios(label, figure, against) for label in rows}
+                yield f"{name} vs {against}", ".2f", ratios
+        if results.earlier and figure in results.scenario.headlines:
+            twins = results.earlier
+            ratios = {label: results.ratios(label, figure, twins.get(label, "")) for label in rows}
+            yield f"{name} vs baseline", ".2f", ratios
 
 
 def _spread(values: Sequence[float], spec: str) -> str:

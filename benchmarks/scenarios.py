@@ -10,7 +10,7 @@ from pathlib import Path
 from benchmarks import contenders as c
 from benchmarks.figures import Figure, Figures
 from benchmarks.trial import Workload
-from benchmarks.workloads import crowds, cycles, idle, startup
+from benchmarks.workloads import cold, crowds, cycles, idle, multilock, spread, startup
 
 
 @dataclass(frozen=True)
@@ -20,10 +20,27 @@ class Scenario:
     ratios: tuple[tuple[Figure, str], ...] = ()  # a figure, and the row that it is divided by
     delay: float = 0.0  # added to each round trip
     max_rounds: int = sys.maxsize  # for those that are slow to set up or must outlast a lease
+    watched: tuple[Figure, ...] = ()  # set against a baseline commit, though they have no ratio
+
+    @property
+    def headlines(self) -> set[Figure]:
+        """The figures that are set against a baseline commit."""
+        return {figure for figure, _ in self.ratios}.union(self.watched)
+
+    @property
+    def ours(self) -> list[str]:
+        """The rows that measure dlock, and so have a twin in a run with a baseline commit."""
+        return [label for label in self.rows if label not in _NOT_OURS]
 
 
 _OURS = (c.DLOCK, c.DLOCK_FAIR)
 _PEERS = (c.REDIS_PY, c.REDIS_PY_EAGER, c.PYTHON_REDIS_LOCK, c.POTTERY)
+_PIPELINE, _IMPORT = "bare pipeline", "import redis"
+_NOT_OURS = {
+    _PIPELINE,
+    _IMPORT,
+    *(each.label for each in (*_PEERS, c.REDIS_PY_ASYNCIO_UNPOOLED, c.BARE)),
+}
 _VS_REDIS_PY = (Figure.RATE, c.REDIS_PY.label)
 _CONTENDED = (
     _VS_REDIS_PY,
@@ -42,7 +59,7 @@ def fixed() -> dict[str, Scenario]:
     """Those that have one size."""
     eight = _each(_OURS + _PEERS, cycles.processes, count=8)
     run = (str(Path(sysconfig.get_path("scripts"), "dlock")), "run", "a", "--", "true")
-    commands = {"dlock run a -- true": run, "import redis": (sys.executable, "-c", "import redis")}
+    commands = {"dlock run a -- true": run, _IMPORT: (sys.executable, "-c", "import redis")}
     return {
         "uncontended": Scenario(
             "Uncontended, one thread",
@@ -63,7 +80,7 @@ def fixed() -> dict[str, Scenario]:
         "startup": Scenario(
             "Start-up",
             {label: partial(startup.command, words=words) for label, words in commands.items()},
-            ((Figure.DURATION, "import redis"),),
+            ((Figure.DURATION, _IMPORT),),
         ),
     }
 
@@ -74,7 +91,7 @@ def scaled(scale: float) -> dict[str, Scenario]:
     rounds = 3 if scale <= 1 else 1
     # Among 640 threads pottery did not finish in two minutes.
     peers = [peer for peer in _PEERS if scale <= 1 or peer is not c.POTTERY]
-    return {
+    return _many_names(scale) | {
         "threads": Scenario(
             f"{threads} threads of one process",
             _each((*_OURS, c.DLOCK_READER, *peers), cycles.threads, count=threads),
@@ -94,6 +111,7 @@ def scaled(scale: float) -> dict[str, Scenario]:
                 f"{crowd:,} tasks waiting": partial(crowds.waiting, count=crowd),
             },
             max_rounds=1,
+            watched=(Figure.SET_UP, Figure.CLIENT_MEMORY, Figure.SERVER_MEMORY),
         ),
         "burst": Scenario(
             "Tasks of one client that arrive at once",
@@ -108,10 +126,57 @@ def scaled(scale: float) -> dict[str, Scenario]:
                 f"{crowd:,} dead readers": partial(crowds.dead, count=crowd, readers=True),
             },
             max_rounds=1,
+            watched=(Figure.ADMITTED,),
         ),
         "idle": Scenario(
             f"{waiters} idle waiters",
             _each((c.DLOCK, *_PEERS), idle.waiters, count=waiters),
             max_rounds=1,
+            watched=(Figure.COMMAND_RATE,),
+        ),
+    }
+
+
+def _many_names(scale: float) -> dict[str, Scenario]:
+    """One client with many free locks, where all depends on how it shares its round trips."""
+    tasks, threads, names, crowd = (max(round(n * scale), 2) for n in (256, 64, 100, 1000))
+    rounds = sys.maxsize if scale <= 1 else 1
+    locks = (c.DLOCK_ASYNCIO, c.REDIS_PY_ASYNCIO, c.REDIS_PY_ASYNCIO_UNPOOLED)
+    rows = _each(locks, spread.tasks, count=tasks) | {_PIPELINE: partial(spread.bare, count=tasks)}
+    ratios = (
+        _VS_REDIS_PY,
+        (Figure.RATE, c.REDIS_PY_ASYNCIO_UNPOOLED.label),
+        (Figure.RATE, _PIPELINE),
+    )
+    title = f"{tasks:,} tasks, each on its own name"
+    return {
+        "tasks": Scenario(title, rows, ratios, max_rounds=rounds),
+        "tasks-2ms": Scenario(f"{title}, 2 ms round trip", rows, ratios, 0.002, rounds),
+        "tasks-10ms": Scenario(f"{title}, 10 ms round trip", rows, ratios, 0.01, rounds),
+        "threads-2ms": Scenario(
+            f"{threads} threads, each on its own name, 2 ms round trip",
+            _each((c.DLOCK, c.REDIS_PY), spread.threads, count=threads),
+            (_VS_REDIS_PY,),
+            delay=0.002,
+            max_rounds=rounds,
+        ),
+        "multilock": Scenario(
+            "A free multilock, 10 ms round trip",
+            {"one lock": multilock.one, f"{names:,} names": partial(multilock.many, count=names)},
+            ((Figure.CYCLE_TIME, "one lock"),),
+            delay=0.01,
+            max_rounds=rounds,
+        ),
+        "cold": Scenario(
+            f"{crowd:,} tasks lock and release once on a new client, 10 ms round trip",
+            {
+                "dlock": partial(cold.tasks, count=crowd, cached=True),
+                "dlock, new server": partial(cold.tasks, count=crowd, cached=False),
+                _PIPELINE: partial(cold.bare, count=crowd),
+            },
+            ((Figure.SCRIPT_CALLS, _PIPELINE),),
+            delay=0.01,
+            max_rounds=rounds,
+            watched=(Figure.DURATION,),
         ),
     }

@@ -20,9 +20,13 @@ FORK = multiprocessing.get_context("fork")
 @dataclass(frozen=True)
 class Trial:
     url: str
+    direct_url: str  # the same server with no relay before it, for work that is not measured
     name: str  # of the lock
     seconds: float
     lease: int
+
+    def names(self, count: int) -> list[str]:
+        return [f"{self.name}:{number}" for number in range(count)]
 
 
 Workload = Callable[[Trial], Figures]

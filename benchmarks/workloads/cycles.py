@@ -17,9 +17,9 @@ _LEAD = 0.1  # seconds for everyone to get through the gate before the clock sta
 
 
 def uncontended(trial: Trial, contender: Contender) -> Figures:
-    lock = contender.connect(trial)()
+    lock = contender.connect(trial)(trial.name)
     _warm_up(lock, _WARM_UP)
-    meter, cycles, start = Meter(trial.url), 0, time.perf_counter()
+    meter, cycles, start = Meter(trial.direct_url), 0, time.perf_counter()
     while (elapsed := time.perf_counter() - start) < trial.seconds:
         lock.acquire()
         lock.release()
@@ -29,11 +29,11 @@ def uncontended(trial: Trial, contender: Contender) -> Figures:
 
 def uncontended_asyncio(trial: Trial, contender: Contender) -> Figures:
     async def run() -> Figures:
-        lock = contender.connect(trial)()
+        lock = contender.connect(trial)(trial.name)
         for _ in range(_WARM_UP):
             await lock.acquire()
             await lock.release()
-        meter, cycles, start = Meter(trial.url), 0, time.perf_counter()
+        meter, cycles, start = Meter(trial.direct_url), 0, time.perf_counter()
         while (elapsed := time.perf_counter() - start) < trial.seconds:
             await lock.acquire()
             await lock.release()
@@ -69,7 +69,7 @@ class _Race:
 
     def compete(self, handles: Handles, warm_up: int) -> None:
         try:
-            lock = handles()
+            lock = handles(self._trial.name)
             self._gate.wait()  # warm up together, so that the waiting path is warm too
             _warm_up(lock, warm_up)
             self._gate.wait()
@@ -83,7 +83,7 @@ class _Race:
         try:
             self._gate.wait()  # everyone has started
             self._gate.wait()  # everyone is warm
-            meter = Meter(self._trial.url)
+            meter = Meter(self._trial.direct_url)
             self._end.value = time.monotonic() + _LEAD + self._trial.seconds
             self._gate.wait()
         except threading.BrokenBarrierError:

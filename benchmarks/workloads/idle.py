@@ -12,9 +12,10 @@ from benchmarks.trial import TIME_LIMIT, Trial
 
 def waiters(trial: Trial, contender: Contender, count: int) -> Figures:
     """Each has a client of its own, so that dlock cannot batch their renewals."""
-    contender.connect(replace(trial, lease=10 * TIME_LIMIT))().acquire()  # not all locks renew
+    # Not all locks renew.
+    contender.connect(replace(trial, lease=10 * TIME_LIMIT))(trial.name).acquire()
     crowd = [
-        threading.Thread(target=contender.connect(trial)().acquire, daemon=True)
+        threading.Thread(target=contender.connect(trial)(trial.name).acquire, daemon=True)
         for _ in range(count)
     ]
     for thread in crowd:
