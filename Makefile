@@ -12,7 +12,7 @@ help:
 	@echo "make demo    watch processes share a lock, on a throwaway server"
 	@echo "make test    run the tests"
 	@echo "make matrix  run the tests on other versions of Redis, Python and redis-py"
-	@echo "make lint    run ruff and mypy"
+	@echo "make lint    run ruff, mypy and import-linter"
 	@echo "make model   run many more simulated schedules than the tests do"
 	@echo "make chaos   check the guarantees on real servers, under injected faults"
 	@echo "make bench   measure dlock beside other Redis locks"
@@ -34,6 +34,7 @@ lint: .venv/.has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 model: .venv/.has-dev
 	@PYTHONPATH=tests $(BIN)/python -m model $(ARGS)

@@ -1,15 +1,13 @@
 """The locks of java.util.concurrent for processes on many machines, over Redis."""
 
 from dlock import asyncio as asyncio
+from dlock._api.threads.barrier import Barrier
 from dlock._api.threads.client import Client
 from dlock._api.threads.condition import Condition
 from dlock._api.threads.election import Election
-from dlock._api.threads.gates import Barrier, Latch
 from dlock._api.threads.holding import Hold
+from dlock._api.threads.latch import Latch
 from dlock._api.threads.locks import Lock, MultiLock, ReadLock, RWLock, Semaphore
-from dlock._core.entry import Grant
-from dlock._core.multilock import MultiGrant
-from dlock._core.wait import Interrupt
 from dlock._errors import (
     AcquireTimeout,
     BrokenBarrierError,
@@ -24,6 +22,9 @@ from dlock._errors import (
     UnavailableError,
 )
 from dlock._info import Info, Leader, Party, ServerInfo
+from dlock._primitives.multilock import MultiGrant
+from dlock._session.grant import Grant
+from dlock._session.wait import Interrupt
 from dlock._telemetry import instrument, uninstrument
 
 __all__ = [

@@ -1,6 +1,7 @@
 """Checks of users' arguments, made before anything is sent."""
 
 import math
+import sys
 from datetime import timedelta
 
 Duration = float | timedelta
@@ -32,7 +33,8 @@ def integer(value: object, what: str, least: int = 1, most: int = MAX_COUNT) -> 
     if isinstance(value, bool) or not isinstance(value, int):
         raise TypeError(f"{what} must be an int, not {type(value).__name__}")
     if not least <= value <= most:
-        raise ValueError(f"{what} must be from {least} to {most:,}, not {value:,}")
+        given = f"{value:,}" if value.bit_length() < 100 else "a number that large"
+        raise ValueError(f"{what} must be from {least} to {most:,}, not {given}")
     return value
 
 
@@ -41,6 +43,8 @@ def seconds(value: object, what: str) -> float:
         return value.total_seconds()
     if isinstance(value, bool) or not isinstance(value, int | float):
         raise TypeError(f"{what} must be seconds or a timedelta, not {type(value).__name__}")
+    if isinstance(value, int) and abs(value) > sys.float_info.max:
+        return math.inf if value > 0 else -math.inf
     if math.isnan(value):
         raise ValueError(f"{what} must be a number, not NaN")
     return float(value)
@@ -52,6 +56,10 @@ def lease(value: object, what: str = "lease", most: int = MAX_LEASE) -> float:
         limits = f"from {MIN_LEASE} seconds to {most // 86400} days"
         raise ValueError(f"{what} must be {limits}, not {span:g} seconds")
     return span
+
+
+def extension(value: object) -> float | None:
+    return None if value is None else lease(value, "seconds")
 
 
 def delay(value: object) -> float:

@@ -35,6 +35,8 @@ class Info:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Leader:
+    """Who leads an election: the `value` that it gave, and its fencing token."""
+
     value: str
     token: int
 

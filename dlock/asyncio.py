@@ -1,10 +1,12 @@
-"""dlock for asyncio. Errors, `Grant`, `Info` and `Interrupt` are those of `dlock`."""
+"""dlock for asyncio. Errors, `Info` and `Interrupt` are those of `dlock`."""
 
+from dlock._api.tasks.barrier import Barrier
 from dlock._api.tasks.client import Client
 from dlock._api.tasks.condition import Condition
 from dlock._api.tasks.election import Election
-from dlock._api.tasks.gates import Barrier, Latch
+from dlock._api.tasks.grants import Grant, MultiGrant
 from dlock._api.tasks.holding import Hold
+from dlock._api.tasks.latch import Latch
 from dlock._api.tasks.locks import Lock, MultiLock, ReadLock, RWLock, Semaphore
 
 __all__ = [
@@ -12,9 +14,11 @@ __all__ = [
     "Client",
     "Condition",
     "Election",
+    "Grant",
     "Hold",
     "Latch",
     "Lock",
+    "MultiGrant",
     "MultiLock",
     "RWLock",
     "ReadLock",

@@ -10,7 +10,7 @@ import time
 from contextlib import suppress
 from typing import IO, Self
 
-from dlock import UnavailableError
+from dlock._errors import UnavailableError
 
 __all__ = ["Server"]
 

@@ -18,9 +18,8 @@
 --   naps                  optional: true if a grant that passes the head leaves it no room
 --   frees(holds)          for conditions: would the name be free without these holds?
 --
--- luacheck: globals request store state now number queue mail owners policy, ignore 241/engine
-
-local STARVING = 50 -- ms that a nonfair waiter is first in line before it is handed the lock
+-- luacheck: globals request store state now number queue mail owners policy owed STARVING
+-- luacheck: ignore 241/engine
 
 if state.kind ~= policy.kind then
   if state.live > 0 or (state.keep or 0) > now then
@@ -42,7 +41,7 @@ end
 
 local engine = {}
 
--- Until `stale`, a waiter may have been told a later time to look than is right.
+-- Until `stale`, a waiter may have been told too late a time for its expiry check.
 local function warn(waiter)
   if waiter and (state.stale or 0) > now then
     mail.tell(waiter)
@@ -218,10 +217,6 @@ local function grant(entry)
   store.put(entry)
 end
 
-local function owed(head)
-  return head.fair or now - state.since >= STARVING
-end
-
 local function may_enter(entry)
   if reenters(entry) then
     return true
@@ -243,9 +238,9 @@ function engine.attempt(entry, willing)
   end
   if not entry.list and may_enter(entry) then
     -- Waking the head for each turn of a client that keeps taking the lock back would cost more
-    -- than the turns themselves. It is on its way here, and will be told when to look again.
+    -- than the turns themselves. It is on its way here, and will be told when to ask again.
     if state.woken and policy.naps and mail.is_callers(state.newest or '') then
-      state.nap = state.since + STARVING
+      state.nap = queue.head().since + STARVING
     end
     grant(entry)
   elseif not willing then

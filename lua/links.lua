@@ -1,5 +1,13 @@
 -- The only code that changes a list's links. The caller loads the neighbours, and stores them.
--- luacheck: globals now, ignore 211/link 211/unlink
+-- luacheck: globals request now, ignore 211/link 211/unlink 211/owed
+
+local STARVING = 50 -- ms that a nonfair waiter waits before nobody may pass it
+
+-- Whether the queue's head is handed the lock, rather than woken to compete for it. A releaser
+-- may set a shorter wait than STARVING as `handoff`.
+local function owed(head)
+  return head.fair or now - head.since >= (request.handoff or STARVING)
+end
 
 -- Makes `after` follow `before`. Either may be nil, for an end of the list.
 local function join(list, before, after)

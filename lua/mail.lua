@@ -1,5 +1,5 @@
 -- What clients are told: in the reply, or on their channel.
--- luacheck: globals key request bus channel_of report publish listens, ignore 241/mail
+-- luacheck: globals key request suffix channel_of status_of publish listens, ignore 241/mail
 
 local mail = {}
 local replied, told, heard, news = {}, {}, {}, nil
@@ -24,7 +24,7 @@ function mail.tell(entry)
   told[#told + 1] = entry
 end
 
--- For everyone who watches the name. Channels span databases, so its name has the bus in it.
+-- For everyone who watches the name. Channels span databases, so its name ends in the suffix.
 function mail.broadcast(message)
   news = message
 end
@@ -34,16 +34,16 @@ function mail.send(heading)
   local lines, done = { heading }, {}
   for i, entry in ipairs(replied) do
     -- To a waiter a message means "try again", which a reply does not.
-    lines[i + 1], done[entry] = report(entry), entry.role ~= 'wait'
+    lines[i + 1], done[entry] = status_of(entry), entry.role ~= 'wait'
   end
   for _, entry in ipairs(told) do
     if not done[entry] then
       done[entry] = true
-      publish(channel_of(entry.id), report(entry))
+      publish(channel_of(entry.id), status_of(entry))
     end
   end
   if news then
-    publish(key .. ':' .. bus, news)
+    publish(key .. ':' .. suffix, news)
   end
   return table.concat(lines, '\n')
 end

@@ -14,14 +14,14 @@ if policy.finish then
 end
 store.commit()
 
--- The reply's first line: ms until a waiter must look again (-1: never); 1 if the queue still has
+-- The reply's first line: ms until the next expiry check (-1: never); 1 if the queue still has
 -- waiters to serve, `nap` if its head has been left asleep, or else 0; and the answer.
-local look = -1
+local check_in = -1
 if state.cursor or store.unfinished then
-  look = 0
+  check_in = 0
 elseif state.due then
   local naps = state.nap and mail.is_callers(state.head)
-  look = math.max(math.min(state.due, naps and state.nap or state.due) - now, 1)
+  check_in = math.max(math.min(state.due, naps and state.nap or state.due) - now, 1)
 end
 local queued = store.unfinished and '1' or state.nap and 'nap' or '0'
-return mail.send(string.format('%d %s %s', look, queued, answer or ''))
+return mail.send(string.format('%d %s %s', check_in, queued, answer or ''))

@@ -29,7 +29,9 @@ do
     if last and string.match(rest, '^,"thin":{"thin":"%a+","id":"([^"]+)"') == id then
       local at = string.find(rest, ',"nap":', 1, true)
       local clock = at and redis.call('TIME')
-      if not at or clock[1] * 1000 + clock[2] / 1000 < tonumber(string.match(rest, '%d+', at)) then
+      local asleep = at and not string.find(ARGV[1], '"handoff":', 1, true)
+        and clock[1] * 1000 + clock[2] / 1000 < tonumber(string.match(rest, '%d+', at))
+      if not at or asleep then
         -- Either write, coming first, makes a full Redis let the HSET through.
         redis.call(at and 'HDEL' or 'PEXPIRE', key, at and '' or lease)
         rest = at and string.sub(rest, at) or '}'

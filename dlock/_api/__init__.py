@@ -1,1 +1,1 @@
-"""The public classes: what they share, and their forms for threads and for asyncio."""
+"""What users call, in threads and in asyncio. Nothing is decided here."""

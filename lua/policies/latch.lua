@@ -12,7 +12,7 @@ function policy.begin()
   end
 end
 
--- A mere look does not start a latch.
+-- A request that only asks does not start a latch.
 function policy.finish()
   if fresh and state.count == fresh and state.live == 0 then
     state.count, state.keep = nil, nil

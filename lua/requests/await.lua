@@ -5,8 +5,8 @@ local function handle()
   local entry = engine.find(request.id)
   if not entry then
     local holds, total = {}, 0
-    for i, wish in ipairs(request.from) do
-      holds[i] = engine.find(wish.id)
+    for i, update in ipairs(request.from) do
+      holds[i] = engine.find(update.id)
       if not (holds[i] and holds[i].role == 'hold') then
         return mail.reply({ id = request.id, role = 'gone' })
       end

@@ -9,24 +9,24 @@ end
 
 -- Waiters that are not listening are most likely dead. But they may be reconnecting, so a second
 -- pass gives them what nobody else was there to take.
-local function work(notice)
-  local resumed = notice.at and store.get(notice.at)
+local function work(pending)
+  local resumed = pending.at and store.get(pending.at)
   local id = resumed and resumed.list == request.list and resumed.id or first()
-  while notice.left > 0 and id and store.step() do
+  while pending.left > 0 and id and store.step() do
     local following = store.get(id).next
     local waiter = engine.find(id)
-    if waiter and (notice.anyone or mail.listening(waiter)) then
+    if waiter and (pending.anyone or mail.listening(waiter)) then
       engine.transfer(waiter)
-      waiter.result, notice.left = 1, notice.left - 1
+      waiter.result, pending.left = 1, pending.left - 1
     end
     id = following
-    if not id and not notice.anyone then
-      id, notice.anyone = first(), true
+    if not id and not pending.anyone then
+      id, pending.anyone = first(), true
     end
   end
-  notice.at = id
+  pending.at = id
   if not store.unfinished then
-    notice.left = 0
+    pending.left = 0
   end
 end
 

@@ -1,6 +1,6 @@
 -- Joins the queue of a held mutex without building the engine, which takes longer than the work.
 -- It must leave exactly what the engine would: the model test runs both, and compares.
--- luacheck: globals request state inflated now number read write link report
+-- luacheck: globals request state inflated now number read write link status_of
 
 if request.thin and request.room and not (request.ticket or request.anew or request.place)
   and state.kind == 'lock' and not (inflated or state.cursor or state.nap or state.woken)
@@ -15,5 +15,5 @@ then
   link(state, tail, entry, nil)
   state.live, state.horizon = state.live + 1, math.max(state.horizon, deadline)
   write(cjson.encode(state), { entry, tail })
-  return string.format('%d 0 \n%s', state.due - now, report(entry))
+  return string.format('%d 0 \n%s', state.due - now, status_of(entry))
 end

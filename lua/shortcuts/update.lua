@@ -1,13 +1,13 @@
--- Hands a mutex from its only holder to a fair head without building the engine.
+-- Hands a mutex from its only holder to a head that is owed it without building the engine.
 -- It must leave exactly what the engine would: the model test runs both, and compares.
--- luacheck: globals key request state inflated now number read write unlink
--- luacheck: globals channel_of report publish listens
+-- luacheck: globals key request state inflated now number read write unlink owed
+-- luacheck: globals channel_of status_of publish listens
 
 if request.thin == 'free' and state.kind == 'lock' and state.head
   and not (inflated or state.cursor or state.readers or state.lingering) and now < state.due
 then
   local head = read(state.head)
-  local holder = head.fair and head.mode == 'exclusive' and not head.named and read(request.id)
+  local holder = owed(head) and head.mode == 'exclusive' and not head.named and read(request.id)
   if holder and holder.role == 'hold' and holder.count == state.held then
     local after, channel = head.next and read(head.next), channel_of(head.id)
     if not (after and after.owner == head.owner) and listens(channel) then
@@ -17,9 +17,9 @@ then
       state.live, state.newest = state.live - 1, head.id
       redis.call('HDEL', key, holder.id) -- first, so that a full Redis lets the rest through
       write(cjson.encode(state), { head, after })
-      publish(channel, report(head))
+      publish(channel, status_of(head))
       local left = { id = holder.id, role = 'left', stamp = holder.stamp }
-      return string.format('%d 0 \n%s', state.due - now, report(left))
+      return string.format('%d 0 \n%s', state.due - now, status_of(left))
     end
   end
 end

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import sys
 import threading
 import time
 
@@ -159,3 +160,39 @@ def test_a_release_that_fails_for_one_name_still_frees_the_rest(connect, proxy, 
     trap.wait()
     assert not multi.owned()
     eventually(lambda: locked(other), "")
+
+
+def test_free_names_are_taken_and_released_in_one_round_trip(connect, proxy, actor):
+    multi, owner = connect(proxy.url).multilock(map(str, range(50))), actor()
+    owner(lambda: multi.acquire() and multi.release())
+    for call in (multi.acquire, multi.release):
+        before = proxy.scripts()
+        proxy.stall()
+        pending = owner.start(call)
+        eventually(lambda before=before: proxy.scripts() >= before + 50)
+        proxy.heal()
+        pending.result()
+
+
+def test_names_beyond_a_busy_one_are_not_kept_during_the_wait(client, other, enqueue):
+    names = [f"{n:02}" for n in range(30)]
+    multi = client.multilock(names)
+    with other.lock("10"):
+        waiter = enqueue(other.lock("10"), multi.acquire)
+        assert [info.name for info in other.infos()] == names[:11]
+    assert waiter.result()
+
+
+@pytest.mark.threads
+def test_the_work_is_linear_in_the_names(client):
+    def calls(size):
+        multi, count = client.multilock(f"{size}-{n}" for n in range(size)), itertools.count()
+        sys.setprofile(lambda *_: next(count))
+        try:
+            with multi:
+                assert multi.hold_count == 1
+        finally:
+            sys.setprofile(None)
+        return next(count)
+
+    assert calls(3000) < 15 * calls(300)

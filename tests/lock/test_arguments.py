@@ -134,3 +134,15 @@ def test_a_password_that_would_pass_for_a_port_is_not_printed():
     with pytest.raises(ValueError, match="percent-encode") as caught:
         dlock.Client("redis://:4711/rest@example.invalid")
     assert "4711" not in str(caught.value)
+
+
+def test_a_number_too_large_for_a_float(client):
+    lock, huge = client.lock("name"), 10**400
+    assert lock.acquire(timeout=huge)
+    for call in (lock.extend, lock.release_after, lambda n: client.lock("name", lease=n)):
+        with pytest.raises(ValueError, match="must be from"):
+            call(huge)
+    with pytest.raises(ValueError, match="permits must be"):
+        client.semaphore("name", 10**5000)
+    with pytest.raises(ValueError, match="0 or more"):
+        lock.acquire(timeout=-huge)

@@ -143,7 +143,7 @@ def test_waiting_on_many_names_takes_few_resources_and_returns_them(
     for name in names:
         eventually(holder.lock(name).queue_length, 1)
     assert not client.lock("0").acquire(timeout=0.01)
-    assert proxy.connections() <= 10
+    assert proxy.connections() <= 2
     assert len(server.channels(namespace)) <= 2
     assert len(background(stage) - before) <= 12
     for name, waiter in zip(names[:50], waiters, strict=False):

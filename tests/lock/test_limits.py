@@ -20,8 +20,8 @@ def test_the_most_holds(lock):
 
 
 def test_the_most_waiters(lock, rival, enqueue):
-    assert lock._spec.room == 100_000
-    lock._spec.room = 2
+    assert lock._options.room == 100_000
+    lock._options.room = 2
     with rival:
         waiters = [enqueue(rival, lambda: lock.acquire() and lock.release()) for _ in range(2)]
         with pytest.raises(dlock.QueueFull, match="name"):

@@ -192,3 +192,31 @@ def test_closing_while_holding_ends_the_heads_nap(connect, proxy, server, namesp
 
     names = map(str, itertools.count())
     eventually(lambda: napped(next(names)))
+
+
+@pytest.mark.nonfair
+def test_a_waiters_patience_counts_from_when_it_joined(lock, rival, enqueue, actor):
+    """The second has been first in line for no time at all, and still cannot be passed."""
+    first = actor()
+    with rival:
+        turn = first.start(lock.acquire)
+        eventually(rival.queue_length, 1)
+        second = enqueue(rival, rival.acquire)
+        eventually(lambda: rival.info().waiters[1].age > 0.1)
+    assert turn.result()
+    assert first(lambda: [lock.release(), lock.acquire(blocking=False)]) == [None, False]
+    assert second.result()
+
+
+@pytest.mark.threads
+@pytest.mark.nonfair
+def test_across_a_network_a_contended_lock_is_handed_off(connect, proxy, rival, enqueue):
+    proxy.delay(0.002)
+    lock = connect(proxy.url).lock("name")
+    cycle = lambda: lock.acquire() and lock.release()  # noqa: E731
+    cycle()
+    assert not any(b"handoff" in word for command in proxy.requests for word in command[3:])
+    with rival:
+        waiter = enqueue(rival, cycle)
+    waiter.result()
+    assert any(b'"handoff":0' in word for command in proxy.requests for word in command[3:])

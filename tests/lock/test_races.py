@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import dlock
-from dlock._core import ledger
+from dlock._session import table
 from support.proxy import is_script
 from support.waiting import BRIEF, PATIENCE, STEADY, eventually, throughout
 
@@ -48,7 +48,7 @@ def test_a_release_elsewhere_is_seen_though_nobody_was_listening(connect, proxy)
     proxy.refuse("subscriber")
     client.lock("other").acquire()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(ledger, "SETTLED", 1.5)  # so that the other hold subscribes first
+        patch.setattr(table, "LISTEN_AFTER", 1.5)  # so that the other hold subscribes first
         lock = client.lock("name", owner="job", renew=False)
         lock.acquire()
     grant = lock.grant
@@ -191,16 +191,18 @@ async def test_a_blocked_event_loop_is_not_taken_for_a_silent_server(aclient):
 def test_a_grant_that_is_delivered_after_its_break_is_not_believed(connect, enqueue, monkeypatch):
     """Two threads read messages, and renewals' replies bring the same news, in any order."""
     lock, other = connect().lock("name", fair=True), connect()
-    deliver, early = ledger.Ledger.deliver, []
+    deliver, early = table.Table.deliver, []
 
     def swapped(self, message):
+        if self is not lock._sessions.current.table:
+            return deliver(self, message)
         if not early:
             return early.append(message)
         deliver(self, message)
         return deliver(self, early[0])
 
+    monkeypatch.setattr(table.Table, "deliver", swapped)
     with other.lock("name"):
         waiter = enqueue(lock, lambda: lock.acquire() and lock.token)
-        monkeypatch.setattr(ledger.Ledger, "deliver", swapped)
     (broken,) = other.break_lock("name")
     assert waiter.result() > broken.token

@@ -4,7 +4,7 @@ import functools
 import itertools
 import json
 
-from dlock._core.entry import HELD, WAITING
+from dlock._state.entry import HELD
 
 STARVING = 0.05
 PROMPT = 0.03  # how long a calm world may leave a free lock to its waiters
@@ -53,7 +53,7 @@ class Name:
     def __init__(self, checker, key):
         self._checker, self._world, self._key = checker, checker.world, key
         self._entries, self._arrivals, self._numbers = {}, {}, itertools.count()
-        self._token, self._head, self._head_since, self.neglected_since = 0, None, 0.0, None
+        self._token, self._head, self.neglected_since, self._joined = 0, None, None, {}
 
     def changed(self):
         state, records = read(self._checker.server.hash(self._key))
@@ -68,14 +68,14 @@ class Name:
             self._check_grants(entries, queue, state["kind"])
             idle = queue and not any(entry["role"] == "hold" for entry in entries.values())
             self.neglected_since = (self.neglected_since or self._world.time) if idle else None
-        if state.get("head") != self._head:
-            self._head, self._head_since = state.get("head"), self._world.time
-        self._entries = entries
+        self._head, self._entries = state.get("head"), entries
 
     def _note_arrivals(self, entries):
         """A ticket is known by when it first showed. A notify issues a new one."""
         for ticket in sorted(int(e["ticket"]) for e in entries.values() if "ticket" in e):
             self._arrivals.setdefault(ticket, next(self._numbers))
+        for entry in entries.values():
+            self._joined.setdefault(entry.get("stamp"), self._world.time)
 
     def _check_counts(self, state, entries):
         assert state.get("live", 0) == sum(e["role"] != "done" for e in entries.values())
@@ -107,7 +107,8 @@ class Name:
         assert not (passed and entry.get("fair")), "a fair request jumped the queue"
         if self._head in passed:
             assert not self._entries[self._head].get("fair"), "a fair head was overtaken"
-            assert self._world.time < self._head_since + STARVING + 0.002, "the head starves"
+            joined = self._joined[self._entries[self._head]["stamp"]]
+            assert self._world.time < joined + STARVING + 0.002, "the head starves"
 
 
 class Checker:
@@ -125,28 +126,30 @@ class Checker:
         believed = {}
         for session in self.sessions:
             now = session.now()
-            for entry in session.ledger.entries.values():
+            for entry in session.table.rows.values():
                 if entry.state is HELD and now < entry.deadline and not session.runtime.dead:
-                    believed.setdefault(entry.spec.key, []).append(entry)
+                    believed.setdefault(entry.options.key, []).append(entry)
         for key, entries in believed.items():
             self._check_beliefs(key, entries)
         for name in self._names.values() if self._calm else ():
             since = name.neglected_since or self.world.time
             assert self.world.time < since + PROMPT, "a free lock was left to its waiters"
         for session in self.sessions if self._calm else ():
-            for entry in session.ledger.entries.values():
-                if entry.state is WAITING:
-                    record = read(self.server.hash(entry.spec.key))[1].get(entry.id.decode(), {})
+            for entry in session.table.rows.values():
+                if entry.is_waiting:
+                    record = read(self.server.hash(entry.options.key))[1].get(entry.id.decode(), {})
                     since = record.get("role") == "hold" and record.get("since")
                     assert not since or self.server.ms < since + PROMPT * 1000, (
                         "a grant went untold"
                     )
 
     def _check_beliefs(self, key, entries):
-        spec = entries[0].spec
-        if spec.kind == "semaphore":
-            assert sum(entry.holds for entry in entries) <= spec.limit, "too many permits are valid"
-        elif spec.kind == "lock" and any(entry.spec.mode == "exclusive" for entry in entries):
+        options = entries[0].options
+        if options.kind == "semaphore":
+            assert sum(entry.holds for entry in entries) <= options.limit, (
+                "too many permits are valid"
+            )
+        elif options.kind == "lock" and any(entry.options.mode == "exclusive" for entry in entries):
             assert len({entry.owner for entry in entries}) == 1, "two conflicting grants are valid"
         _, records = read(self.server.hash(key))
         for entry in entries:
@@ -162,4 +165,4 @@ class Checker:
         self._tokens[grant.name] = max(grant.token, self._tokens.get(grant.name, 0))
 
     def count_in_redis(self, entry):
-        return read(self.server.hash(entry.spec.key))[1].get(entry.id.decode(), {}).get("count")
+        return read(self.server.hash(entry.options.key))[1].get(entry.id.decode(), {}).get("count")

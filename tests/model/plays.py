@@ -5,11 +5,9 @@ import contextlib
 import math
 
 import dlock
-from dlock._core import condition, gates, multilock
-from dlock._core.acquire import acquire
-from dlock._core.release import Release, release_after
-from dlock._core.spec import Spec, key_of
-from dlock._core.wait import Wait
+from dlock._primitives import barrier, condition, latch, lock, multilock, semaphore
+from dlock._protocol.options import Defaults, Terms
+from dlock._session.wait import Wait
 
 LEASE = 1.0
 MISHAPS = (dlock.UnavailableError, dlock.LockLostError, asyncio.CancelledError)
@@ -22,45 +20,48 @@ class Actor:
         self.session, self.caller, self.checker = session, caller, checker
         self.random, self.sleep = checker.world.random, session.runtime.sleep
 
-    def spec(self, name, kind="lock", **terms):
-        lease = self.random.choice([LEASE, LEASE, 3 * LEASE])
-        return Spec(name, key_of("model", name), kind, lease, **terms)
+    def defaults(self):
+        return Defaults("model", self.random.choice([LEASE, LEASE, 3 * LEASE]))
+
+    def writer(self, **terms):
+        return lock.writer(self.defaults(), "a", Terms(**terms))
+
+    def timeout(self):
+        return self.random.choice([math.inf, math.inf, math.inf, 0, 0.02, 0.5])
 
     def wait(self, timeout=None):
-        if timeout is None:
-            timeout = self.random.choice([math.inf, math.inf, math.inf, 0, 0.02, 0.5])
-        return Wait(self.session.runtime, "model", timeout)
+        return Wait(self.session.runtime, "model", self.timeout() if timeout is None else timeout)
 
-    async def acquire(self, spec, count=1, timeout=None):
+    async def acquire(self, handle, count=1, timeout=None):
         wait = self.wait(timeout)
-        grant = await acquire(self.session, spec, self.caller, wait, count)
+        grant = await handle.acquire(self.session, self.caller, wait, count)
         assert grant or wait.is_over(), "a timeout fired early"
         if grant and grant.valid:
-            self.checker.granted(grant, spec.mode == "exclusive")
+            self.checker.granted(grant, handle.options.mode == "exclusive")
             assert self.checker.count_in_redis(grant._entry) == grant._entry.count, "miscounted"
         return grant
 
-    async def release(self, spec, grant, count=1, after=None):
+    async def release(self, handle, grant, count=1, after=None):
         try:
             valid = grant.remaining > LEASE / 2
             start = self.session.now()
             if after and grant.valid:
-                await release_after(self.session, spec, self.caller, after, grant).send()
+                await handle.release_after(self.session, self.caller, after, grant).send()
             else:
-                await Release(self.session, spec, self.caller, count).begin().send()
+                await handle.release(self.session, self.caller, count).begin().send()
         except dlock.LockLostError:
             assert not valid or self.session.now() > start + LEASE / 2, "a false loss"
         except MISHAPS:
             pass
 
     @contextlib.asynccontextmanager
-    async def holding(self, spec, count=1, timeout=None, after=None):
-        grant = await self.acquire(spec, count, timeout)
+    async def holding(self, handle, count=1, timeout=None, after=None):
+        grant = await self.acquire(handle, count, timeout)
         try:
             yield grant
         finally:
             if grant:
-                await self.release(spec, grant, count, after)
+                await self.release(handle, grant, count, after)
 
     async def work(self):
         await self.sleep(self.random.choice([0, 0, 0.001, 0.01, 0.06, 0.6]))
@@ -85,23 +86,21 @@ class Play:
 
 class Mutex(Play):
     async def turn(self, actor):
-        spec = actor.spec("a", fair=self.fair(actor), renew=actor.random.random() < 0.9)
-        if actor.random.random() < 0.15:
-            spec.owner, spec.named = b"=" + actor.caller.id, True
-            spec.__post_init__()
+        owner = actor.caller.id.decode() if actor.random.random() < 0.15 else None
+        handle = actor.writer(fair=self.fair(actor), renew=actor.random.random() < 0.9, owner=owner)
         after = actor.random.choice([0.02, 0.3]) if actor.random.random() < 0.1 else None
-        async with actor.holding(spec, after=after) as grant:
+        async with actor.holding(handle, after=after) as grant:
             await actor.work()
             if grant and grant.valid and actor.random.random() < 0.4:
-                async with actor.holding(spec) as again:
-                    assert spec.named or again is grant
+                async with actor.holding(handle) as again:
+                    assert owner or again is grant
                     await actor.work()
 
 
 class ReadWrite(Play):
     async def turn(self, actor):
-        read = actor.spec("a", mode="shared")
-        write = actor.spec("a", fair=self.fair(actor))
+        read = lock.reader(actor.defaults(), "a", Terms())
+        write = actor.writer(fair=self.fair(actor))
         first = actor.random.choice([read, read, write])
         async with contextlib.AsyncExitStack() as afterwards, actor.holding(first) as grant:
             await actor.work()
@@ -115,25 +114,28 @@ class ReadWrite(Play):
 
 class Semaphore(Play):
     async def turn(self, actor):
-        terms = {"mode": "shared", "limit": 3, "owner": actor.caller.id}
-        spec = actor.spec("a", "semaphore", fair=self.fair(actor), **terms)
+        handle = semaphore.Semaphore(actor.defaults(), "a", Terms(self.fair(actor)), 3, None)
+        handle.options.owner = actor.caller.id  # not random, so that a seed can be replayed
         count = actor.random.randint(1, 3)
-        if grant := await actor.acquire(spec, count):
+        if grant := await actor.acquire(handle, count):
             for _ in range(count):
                 with contextlib.suppress(asyncio.CancelledError):
                     await actor.work()
-                await actor.release(spec, grant)
+                await actor.release(handle, grant)
 
 
 class MultiLock(Play):
     async def turn(self, actor):
-        names = sorted(actor.random.sample("abc", 2))
-        specs = [actor.spec(name, fair=self.fair(actor)) for name in names]
-        if await multilock.acquire(actor.session, specs, actor.caller, actor.wait(), None):
+        names, terms = (
+            actor.random.sample("abcd", actor.random.randint(2, 3)),
+            Terms(self.fair(actor)),
+        )
+        handle = multilock.MultiLock(actor.defaults(), names, terms, dlock.MultiGrant)
+        if await handle.acquire(actor.session, actor.caller, actor.wait()):
             try:
                 await actor.work()
             finally:
-                await multilock.MultiRelease(actor.session, specs, actor.caller).begin().send()
+                await handle.release(actor.session, actor.caller).begin().send()
 
 
 class Condition(Play):
@@ -143,34 +145,34 @@ class Condition(Play):
     items = 0
 
     async def run(self, actor, number):
-        spec = actor.spec("a", fair=self.fair(actor))
+        handle = actor.writer(fair=self.fair(actor))
         if number:
-            while not await self.consume(actor, spec):
+            while not await self.consume(actor, handle):
                 pass
             return
         for _ in range(self.actors - 1):
             self.items += 1
             count = 1
-            while not await self.notify(actor, spec, count):
+            while not await self.notify(actor, handle, count):
                 count = self.actors  # it is not known whether the first one counted
 
-    async def notify(self, actor, spec, count):
+    async def notify(self, actor, handle, count):
         with contextlib.suppress(*MISHAPS):
             await actor.work()
-            async with actor.holding(spec, timeout=math.inf):
-                entry = condition.notify(actor.session, spec, actor.caller, "condition:c", count)
-                await condition.send_notices(actor.session, entry)
+            async with actor.holding(handle, timeout=math.inf):
+                await condition.Condition(handle.options, "c").notify(
+                    actor.session, actor.caller, count
+                )
                 return True
 
-    async def consume(self, actor, spec):
+    async def consume(self, actor, handle):
         with contextlib.suppress(*MISHAPS):
-            async with actor.holding(spec, timeout=math.inf) as grant:
+            async with actor.holding(handle, timeout=math.inf) as grant:
                 while not self.items:
-                    token, sleep = grant.token, actor.wait()
-                    woken = await condition.wait(
-                        actor.session, spec, actor.caller, "condition:c", sleep
-                    )
-                    assert woken or sleep.is_over(), "a wait ended early"
+                    token, timeout, start = grant.token, actor.timeout(), actor.session.now()
+                    items = condition.Condition(handle.options, "c")
+                    woken = await items.wait(actor.session, actor.caller, timeout, None)
+                    assert woken or actor.session.now() >= start + timeout, "a wait ended early"
                     assert grant.token > token, "a wait kept its token"
                 self.items -= 1
                 return True
@@ -182,17 +184,19 @@ class Latch(Play):
 
     async def run(self, actor, number):
         count = self.actors - 1
-        spec = actor.spec("a", "latch", mode="shared", limit=count, ttl=100)
+        options = latch.options(actor.defaults(), "a", count, ttl=100)
         while True:
             with contextlib.suppress(*MISHAPS):
                 await actor.work()
                 if number == 0:
-                    if await gates.wait_for_latch(actor.session, spec, actor.caller, actor.wait()):
+                    if await latch.wait(
+                        actor.session, actor.caller, options, actor.timeout(), None
+                    ):
                         assert self.tried >= count, "the latch opened early"
                         return
                 else:
                     self.tried, before = self.tried + 1, self.counted
-                    left = await gates.change_latch(actor.session, spec)
+                    left = await latch.count_down(actor.session, options)
                     self.counted += 1
                     assert count - self.tried <= left <= max(count - before - 1, 0), "miscounted"
                     return
@@ -209,13 +213,15 @@ class Barrier(Play):
             self.acted += 1
             await actor.work()
 
-        spec = actor.spec("a", "barrier", mode="shared", limit=self.parties, action=True)
-        wait = actor.wait(actor.random.choice([0.05, 2, 2, 2]))
+        options = barrier.options(actor.defaults(), "a", self.parties, action)
+        timeout = actor.random.choice([0.05, 2, 2, 2])
         self.arrived += 1
         try:
-            index = await gates.arrive(actor.session, spec, actor.caller, wait, action)
+            index = await barrier.arrive(
+                actor.session, actor.caller, options, action, timeout, None
+            )
         except dlock.BrokenBarrierError:
-            await gates.change_barrier(actor.session, spec, "reset")
+            await barrier.reset(actor.session, options)
         else:
             self.passed[index] += 1
             assert self.passed[index] <= self.acted, "a party passed without a round of its own"

@@ -3,9 +3,9 @@
 import contextlib
 import logging
 
-from dlock._core.session import Session
-from dlock._net.settings import Deployment, Endpoint
-from dlock._runtime import Caller
+from dlock._session.owners import Owner
+from dlock._session.session import Session
+from dlock._transport.settings import Deployment, Endpoint
 
 from .checker import Checker
 from .network import Network
@@ -45,26 +45,23 @@ class Schedule:
         self.server = Server(world, steps=random.choice([2, 3, 100]))
         self.network = Network(world, self.server, self.trouble, LEASE)
         self.checker = Checker(world, self.server, calm=not self.trouble)
-        self.processes = [
-            Process(world, self.network, f"p{n}") for n in range(random.randint(2, 4))
-        ]
+        self.processes = [Process(world, f"p{n}") for n in range(random.randint(2, 4))]
         hosts = self.processes + random.choices(self.processes, k=random.randint(0, 2))
         self.play = random.choice(PLAYS)(random, len(hosts))
         world.say(type(self.play).__name__, "with trouble", self.trouble)
         sessions = {process: self._session(process) for process in self.processes}
         self.actors = []
         for number, process in enumerate(hosts):
-            caller = Caller("model", lambda: True)
-            caller.id, caller.who = b"t%d" % number, b"host 0 thread"
+            caller = Owner(b"t%d" % number, b"host 0 thread", lambda: True, False)
             actor = Actor(sessions[process], caller, self.checker)
             self.actors.append(process.start(self.play.run(actor, number)))
         for _ in range(random.randint(0, 6) if self.trouble else 0):
             world.at(STORM * random.random() ** 3, self._strike)
 
     def _session(self, process):
-        session = Session(process, Deployment(Endpoint(object, {})), "model")
-        session.ledger.id = process.name.encode()
-        session._channel = b"model:" + session.ledger.id
+        session = Session(process, self.network.dial, Deployment(Endpoint(object, {})), "model")
+        session.table.id = process.name.encode()
+        session._channel = b"model:" + session.table.id
         self.checker.sessions.append(session)
         return session
 
@@ -83,9 +80,9 @@ class Schedule:
         elif fault == "flush":
             self.server.scripts.clear()
         process.dead = process.dead or fault in ("kill", "freeze")
-        for wire in self.network.wires if fault in ("cut", "kill") else ():
-            if wire.process is process:
-                wire.reset()
+        for stream in self.network.streams if fault in ("cut", "kill") else ():
+            if stream.process is process:
+                stream.reset()
 
     def _finished(self):
         return all(task.done or task.process.dead for task in self.actors)
@@ -110,8 +107,8 @@ class Schedule:
         assert not self.server.keys(), "a key is left"
         for session in self.checker.sessions:
             if not session.runtime.dead:
-                ledger, looks = session.ledger, session.ledger.looks
-                assert not any([ledger.entries, ledger._holds]), "an entry is left"
-                assert not any([looks._lines, looks.naps]), "a look is left"
+                table, checks = session.table, session.table.checks
+                assert not any([table.rows, table.by_owner]), "an entry is left"
+                assert not any([checks.awaited, checks.naps]), "an expiry check is left"
                 assert not session.subscriber.subscriptions, "a subscription is left"
                 assert all(task.done for task in session.runtime.tasks), "a job is left"

@@ -1,11 +1,10 @@
-"""Simulated time, and processes that run the core in it."""
+"""Simulated time, and processes that run the client in it."""
 
 import asyncio
 import heapq
 import itertools
 import math
 import random
-import threading
 import types
 
 
@@ -94,10 +93,10 @@ class Parker:
 
 
 class Process:
-    """A `dlock._runtime.Runtime`, with a clock that has its own origin and runs a little off."""
+    """A `dlock._runtime.base.Runtime` whose clock has its own origin and runs a little off."""
 
-    def __init__(self, world, network, name):
-        self.world, self.name, self._network = world, name, network
+    def __init__(self, world, name):
+        self.world, self.name = world, name
         self._origin = world.random.uniform(100, 10_000)
         self._rate = world.random.choice([0.992, 1, 1.008])
         self.paused_until, self.dead, self.tasks = 0.0, False, []
@@ -111,14 +110,8 @@ class Process:
     def parker(self):
         return Parker(self)
 
-    def event(self):
-        return threading.Event()
-
     async def sleep(self, seconds):
         await Parker(self).park(self.now() + seconds)
-
-    async def connect(self, kind, options, limit):
-        return await self._network.connect(self)
 
     def start(self, steps):
         self.tasks.append(task := Task(self, steps))

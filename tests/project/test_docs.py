@@ -1,5 +1,6 @@
 """The documentation's samples run, and its links lead somewhere."""
 
+import inspect
 import os
 import re
 import subprocess
@@ -57,3 +58,16 @@ def test_the_reference_names_everything_public():
         if isinstance(cls, type) and not issubclass(cls, Exception):
             names |= {member for member in dir(cls) if not member.startswith("_")}
     assert {name for name in names if not re.search(rf"\b{name}\b", reference)} == set()
+
+
+@pytest.mark.parametrize("module", [dlock, dlock.asyncio])
+def test_every_public_member_has_a_docstring(module):
+    classes = [one for name in module.__all__ if inspect.isclass(one := getattr(module, name))]
+    members = {
+        f"{one.__name__}.{name}": member
+        for one in classes
+        for name, member in inspect.getmembers(one)
+        if not name.startswith("_") and (inspect.isfunction(member) or isinstance(member, property))
+    }
+    members |= {one.__name__: one for one in classes}
+    assert [name for name, member in members.items() if not member.__doc__] == []

@@ -10,13 +10,13 @@ ROOT = Path(__file__).parents[2]
 BUGS = {
     "release-checks-no-owner": (
         "lua/requests/update.lua",
-        "entry = leave(entry, wish)",
-        "entry = leave(entry or engine.find(state.newest or wish.id), wish)",
+        "entry = leave(entry, update)",
+        "entry = leave(entry or engine.find(state.newest or update.id), update)",
     ),
     "stale-grant-believed": (
-        "dlock/_core/ledger.py",
-        " or report.stamp != entry.stamp or self.now() >= entry.deadline:",
-        " or report.stamp > entry.stamp or self.now() >= entry.deadline:",
+        "dlock/_state/entry.py",
+        "if grant.stamp != self.stamp or now >= self.deadline:",
+        "if grant.stamp > self.stamp or now >= self.deadline:",
     ),
     "resend-counted-twice": (
         "lua/requests/latch.lua",
@@ -24,9 +24,9 @@ BUGS = {
         "if receipt and request.delete then",
     ),
     "lease-counted-from-the-reply": (
-        "dlock/_core/ledger.py",
-        "entry.deadline = reply.sent + trusted(lease)",
-        "entry.deadline = self.now() + trusted(lease)",
+        "dlock/_state/entry.py",
+        "self.result = sent + trusted(lease)",
+        "self.result = now + trusted(lease)",
     ),
     "newcomer-jumps-a-fair-queue": (
         "lua/engine.lua",
@@ -40,8 +40,8 @@ BUGS = {
     ),
     "nap-is-never-ended": (
         "lua/requests/update.lua",
-        "if state.nap and not request.wishes[1] then",
-        "if state.nap and not request.wishes then",
+        "if state.nap and not request.updates[1] then",
+        "if state.nap and not request.updates then",
     ),
     "shortcut-ignores-readers": (
         "lua/shortcuts/update.lua",

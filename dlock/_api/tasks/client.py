@@ -2,25 +2,32 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from typing import Self
 
 import redis.asyncio
 
-from dlock._api.factory import Factory
+from dlock import _checks
+from dlock._api.tasks.barrier import Barrier
 from dlock._api.tasks.election import Election
-from dlock._api.tasks.gates import Barrier, Latch
+from dlock._api.tasks.grants import Grant, MultiGrant
+from dlock._api.tasks.latch import Latch
 from dlock._api.tasks.locks import Lock, MultiLock, RWLock, Semaphore
-from dlock._api.tasks.scope import TaskScope
+from dlock._api.tasks.sessions import TaskSessions
 from dlock._checks import Duration
 from dlock._info import Info, Party, ServerInfo
-from dlock._net.resolve import resolve
+from dlock._primitives import admin, barrier, checkup, election, latch, lock, multilock, semaphore
+from dlock._protocol.options import Terms
+from dlock._transport.resolve import resolve
 
 
-class Client(Factory[TaskScope, Lock, RWLock, Semaphore, MultiLock, Latch, Barrier, Election]):
-    """Makes locks on one Redis deployment. It does no I/O until a lock is used."""
+class Client:
+    """Makes locks on one Redis deployment. It does no I/O until a lock is used.
 
-    _Lock, _RWLock, _Semaphore, _MultiLock = Lock, RWLock, Semaphore, MultiLock
-    _Latch, _Barrier, _Election = Latch, Barrier, Election
+    `server` is a URL or a redis-py client; by default `DLOCK_URL`, `REDIS_URL` or localhost. Keys
+    start with `namespace`. A dead holder keeps its lock for `lease` seconds. A grant counts only
+    once `replicas` replicas have it.
+    """
 
     def __init__(
         self,
@@ -30,27 +37,114 @@ class Client(Factory[TaskScope, Lock, RWLock, Semaphore, MultiLock, Latch, Barri
         lease: Duration = 10.0,
         replicas: int | None = None,
     ) -> None:
-        self._scope = TaskScope(resolve(server, redis.asyncio, replicas), namespace, lease)
+        self._sessions = TaskSessions(resolve(server, redis.asyncio, replicas), namespace, lease)
+        self._defaults = self._sessions.defaults
+
+    def lock(
+        self,
+        name: str,
+        *,
+        fair: bool = False,
+        lease: Duration | None = None,
+        renew: bool = True,
+        owner: str | None = None,
+        on_lost: Callable[[Grant], object] | None = None,
+    ) -> Lock:
+        """A reentrant mutex. With `fair`, waiters are served in the order of their arrival.
+
+        With `renew`, the lease is renewed for as long as the lock is held. `owner` stands in for
+        the calling task, also in other processes. `on_lost` is called with a grant that is lost.
+        """
+        terms = Terms(fair, lease, renew, owner, on_lost)
+        return Lock(self._sessions, lock.writer(self._defaults, name, terms))
+
+    def rwlock(
+        self,
+        name: str,
+        *,
+        fair: bool = False,
+        lease: Duration | None = None,
+        renew: bool = True,
+        owner: str | None = None,
+        on_lost: Callable[[Grant], object] | None = None,
+    ) -> RWLock:
+        """A pair of locks, `read` and `write`. The second is the same lock as `lock(name)`."""
+        given = self._defaults, name, Terms(fair, lease, renew, owner, on_lost)
+        return RWLock(self._sessions, lock.reader(*given), lock.writer(*given))
+
+    def semaphore(
+        self,
+        name: str,
+        permits: int,
+        *,
+        fair: bool = False,
+        max_queue: int | None = None,
+        lease: Duration | None = None,
+        renew: bool = True,
+        owner: str | None = None,
+        on_lost: Callable[[Grant], object] | None = None,
+    ) -> Semaphore:
+        """Leased permits. They belong to the handle, so any task may return them.
+
+        If `max_queue` others wait already, one who would have to wait gets `QueueFull`.
+        """
+        terms = Terms(fair, lease, renew, owner, on_lost)
+        made = semaphore.Semaphore(self._defaults, name, terms, permits, max_queue)
+        return Semaphore(self._sessions, made)
+
+    def multilock(
+        self,
+        names: Iterable[str],
+        *,
+        fair: bool = False,
+        lease: Duration | None = None,
+        renew: bool = True,
+        owner: str | None = None,
+        on_lost: Callable[[MultiGrant], object] | None = None,
+    ) -> MultiLock:
+        """All of the locks, or none. Multilocks cannot deadlock with each other."""
+        terms = Terms(fair, lease, renew, owner, on_lost)
+        made = multilock.MultiLock(self._defaults, names, terms, MultiGrant)
+        return MultiLock(self._sessions, made)
+
+    def latch(self, name: str, count: int, *, ttl: Duration = 86400) -> Latch:
+        """Opens once it has been counted down `count` times, and stays open for `ttl`."""
+        return Latch(self._sessions, latch.options(self._defaults, name, count, ttl))
+
+    def barrier(
+        self,
+        name: str,
+        parties: int,
+        action: Callable[[], object] | None = None,
+        timeout: Duration | None = None,
+    ) -> Barrier:
+        """Lets `parties` callers go on together, again and again. The last runs `action` first."""
+        options = barrier.options(self._defaults, name, parties, action)
+        return Barrier(self._sessions, options, action, _checks.patience(timeout))
+
+    def election(self, name: str, value: str = "", *, lease: Duration | None = None) -> Election:
+        """A leader section. `value` is what others see of this candidate while it leads."""
+        return Election(self._sessions, election.options(self._defaults, name, value, lease))
 
     async def info(self, name: str) -> Info | None:
         """How a name of any kind stands; None if it is not in use."""
-        return await self._info(name)
+        return await admin.info(self._sessions.current, self._defaults, name)
 
     async def infos(self, pattern: str = "*") -> list[Info]:
         """Every name in use that matches a shell-style pattern, sorted."""
-        return await self._infos(pattern)
+        return await admin.infos(self._sessions.current, self._defaults, pattern)
 
     async def break_lock(self, name: str, *, up_to: int | None = None) -> list[Party]:
         """Takes a name from its holders, or those with a token `up_to` one, and returns them."""
-        return await self._break_lock(name, up_to)
+        return await admin.break_lock(self._sessions.current, self._defaults, name, up_to)
 
     async def servers(self) -> list[ServerInfo]:
         """Looks each primary over, and tries what dlock needs of it."""
-        return await self._servers()
+        return await checkup.servers(self._sessions.current, self._defaults)
 
     async def aclose(self) -> None:
         """Invalidates and releases what this client holds, and fails its waiters."""
-        await self._scope.close()
+        await self._sessions.close()
 
     async def __aenter__(self) -> Self:
         return self

@@ -5,27 +5,26 @@ from __future__ import annotations
 import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
-from typing import TypeVar
 
 from dlock import _checks
+from dlock._api.handle import Handle
+from dlock._api.tasks.grants import Grant
 from dlock._api.tasks.holding import Hold
 from dlock._api.tasks.locks import Lock
-from dlock._api.tasks.scope import TaskScope
-from dlock._api.views import Named
+from dlock._api.tasks.sessions import TaskSessions
 from dlock._checks import Duration
-from dlock._core import election
-from dlock._core.entry import Grant
 from dlock._info import Leader
-
-T = TypeVar("T")
+from dlock._primitives import election, lock
+from dlock._runtime.base import T
+from dlock._session.grant import Grant as AnyGrant
 
 
 @asynccontextmanager
-async def _until_lost(grant: Grant) -> AsyncIterator[None]:
+async def _until_lost(grant: AnyGrant) -> AsyncIterator[None]:
     """Cancels the body when the grant is lost. `asyncio.timeout` tells that from other cancels."""
     active = True
 
-    def cancel(_: Grant) -> None:
+    def cancel(_: AnyGrant) -> None:
         if active and not scope.expired():
             scope.reschedule(0)
 
@@ -49,12 +48,14 @@ async def _leading(hold: Hold[Grant]) -> AsyncIterator[Grant]:
         yield grant
 
 
-class Election(Named[TaskScope]):
+class Election(Handle):
     """Candidates lead one at a time, in the order in which they came."""
+
+    _sessions: TaskSessions
 
     def lead(self, timeout: Duration | None = None) -> AbstractAsyncContextManager[Grant]:
         """Waits to lead, and resigns on exit. A loss cancels the body, as a `LockLostError`."""
-        return _leading(Lock(self._scope, self._spec).hold(timeout))
+        return _leading(Lock(self._sessions, lock.Lock(self._options)).hold(timeout))
 
     async def run(self, fn: Callable[[Grant], Awaitable[T]]) -> T | None:
         """Awaits `fn(grant)` as leader, and again after each loss or outage.
@@ -63,20 +64,20 @@ class Election(Named[TaskScope]):
         """
         _checks.callback(fn, "fn", optional=False)
 
-        async def term(grant: Grant) -> T:
+        async def term(grant: AnyGrant) -> T:
+            assert isinstance(grant, Grant)
             async with _until_lost(grant):
                 return await fn(grant)
 
-        return await self._scope.as_caller(
-            lambda s, caller: election.run(s, self._spec, caller, term)
-        )
+        return await self._sessions.as_caller(election.run, self._options, term)
 
     async def leader(self) -> Leader | None:
-        return await election.leader(self._scope.session, self._spec)
+        """Who leads, as Redis sees it; None if nobody does."""
+        return await election.leader(self._sessions.current, self._options)
 
     async def watch(self) -> AsyncGenerator[Leader | None]:
         """Yields the present leader and then each change, until the client is closed."""
-        watch = election.Watch(self._scope.session, self._spec)
+        watch = election.Watch(self._sessions.current, self._options)
         try:
             while await watch.advance():
                 yield watch.leader

@@ -9,42 +9,51 @@ from collections.abc import Awaitable, Callable
 from typing import Generic, ParamSpec, TypeVar
 
 from dlock import _checks
-from dlock._api.tasks.scope import Eventual, TaskScope
-from dlock._api.views import GrantT, Holdable, Steps, check_span, check_wait
+from dlock._api.tasks.sessions import Eventual, TaskSessions
 from dlock._checks import Duration
-from dlock._core.entry import Grant
-from dlock._core.session import Session
-from dlock._core.wait import Interrupt, OnQueued, Wait
 from dlock._errors import DlockError
-from dlock._runtime import Caller, log
+from dlock._primitives.holdable import Holdable
+from dlock._runtime.base import Steps, T, log
+from dlock._session.grant import Grant
+from dlock._session.owners import Owner
+from dlock._session.session import Session
+from dlock._session.wait import Interrupt, OnQueued, Wait, check_wait
 
 P = ParamSpec("P")
-T = TypeVar("T")
+GrantT = TypeVar("GrantT")
 
 
-class Holding(Holdable[TaskScope, GrantT]):
-    def _acquire(
-        self,
-        timeout: float,
-        count: int,
-        interrupt: Interrupt | None = None,
-        on_queued: OnQueued | None = None,
-    ) -> Steps[bool]:
-        if interrupt is not None or on_queued is not None:
-            check_wait(interrupt, on_queued)
-        return self._scope.as_caller(self._try_to_take, timeout, count, interrupt, on_queued)
+class Block(Generic[GrantT]):
+    """What `async with` can hold."""
 
-    async def _try_to_take(
-        self,
-        session: Session,
-        caller: Caller,
-        timeout: float,
-        count: int,
-        interrupt: Interrupt | None,
-        on_queued: OnQueued | None,
-    ) -> bool:
-        wait = Wait(session.runtime, self._spec.name, timeout, interrupt, on_queued)
-        return await self._take(session, caller, wait, count) is not None
+    _timeout, _count = math.inf, 1
+
+    def __init__(self, sessions: TaskSessions, primitive: Holdable) -> None:
+        self._sessions, self._primitive, self._options = sessions, primitive, primitive.options
+
+    def __aenter__(self) -> Steps[GrantT]:
+        return self._sessions.as_caller(self._enter)
+
+    async def __aexit__(self, raised: object, *_: object) -> None:
+        caller = self._sessions.caller(anyone=True)
+        assert caller  # this coroutine runs on an event loop
+        try:
+            await self._primitive.release(*caller, self._count).begin().send()
+        except DlockError as failure:
+            if not raised:
+                raise
+            log.debug("not raised over the body's own error: %s", failure)
+
+    async def _enter(self, session: Session, caller: Owner) -> GrantT:
+        wait = Wait(session.runtime, self._options.name, self._timeout)
+        grant: GrantT | None = await self._primitive.acquire(session, caller, wait, self._count)
+        if grant is None:
+            raise self._primitive.timed_out(self._timeout)
+        return grant
+
+
+class BaseLock(Block[GrantT]):
+    """A handle is cheap, and tasks may share one."""
 
     def acquire(
         self,
@@ -54,17 +63,11 @@ class Holding(Holdable[TaskScope, GrantT]):
         interrupt: Interrupt | None = None,
         on_queued: OnQueued | None = None,
     ) -> Steps[bool]:
-        """Takes one hold. False only ever means that the lock was busy."""
+        """Takes one hold. False only ever means that the lock was busy.
+
+        Setting `interrupt` ends the wait. If it has to wait, it calls `on_queued(place)` once.
+        """
         return self._acquire(_checks.timeout(timeout, blocking), 1, interrupt, on_queued)
-
-    def _release(self, count: int, grant: Grant | None = None) -> Steps[None]:
-        def steps(session: Session, caller: Caller) -> Steps[None]:
-            release = self._give(session, caller, count, grant).begin()
-            if release.refusal:
-                raise release.refusal
-            return Eventual(session, release.send())
-
-        return self._scope.as_caller(steps, anyone=bool(self._spec.owner))
 
     def release(self) -> Steps[None]:
         """Gives back one hold, at once. Await it to know that Redis has heard."""
@@ -74,56 +77,77 @@ class Holding(Holdable[TaskScope, GrantT]):
         """A context manager and decorator that raises `AcquireTimeout` if the lock stays busy."""
         return Hold(self, _checks.timeout(timeout), 1)
 
-    def __aenter__(self) -> Steps[GrantT]:
-        return self._enter(math.inf, 1)
-
-    def _enter(self, timeout: float, count: int) -> Steps[GrantT]:
-        return self._scope.as_caller(self._must_take, timeout, count)
-
-    async def _must_take(
-        self, session: Session, caller: Caller, timeout: float, count: int
-    ) -> GrantT:
-        grant = await self._take(
-            session, caller, Wait(session.runtime, self._spec.name, timeout), count
-        )
-        if grant is None:
-            raise self._timed_out(timeout)
-        return grant
-
-    async def __aexit__(self, raised: object, *_: object, count: int = 1) -> None:
-        try:
-            await self._release(count)
-        except DlockError as failure:
-            if not raised:
-                raise
-            log.debug("not raised over the body's own error: %s", failure)
-
     def extend(self, seconds: Duration | None = None) -> Steps[None]:
         """Renews now, so that the hold lasts for at least `seconds`, or one lease."""
-        return self._scope.as_caller(self._extend, check_span(seconds))
+        return self._sessions.as_caller(self._primitive.extend, _checks.extension(seconds))
+
+    def owned(self) -> bool:
+        """Whether the caller holds it. No I/O."""
+        return self.hold_count > 0
+
+    @property
+    def hold_count(self) -> int:
+        """How many holds or permits the caller has; 0 when it has none, or lost them."""
+        caller = self._sessions.caller(anyone=bool(self._options.owner))
+        return self._primitive.hold_count(*caller) if caller else 0
+
+    @property
+    def grant(self) -> GrantT | None:
+        """The caller's grant; None when it is not held."""
+        caller = self._sessions.caller(anyone=bool(self._options.owner))
+        grant: GrantT | None = self._primitive.grant(*caller) if caller else None
+        return grant
+
+    @property
+    def fair(self) -> bool:
+        """Whether it waits in the order of arrival, and never barges."""
+        return self._options.fair
 
     async def locked(self) -> bool:
         """Whether it is taken, as Redis sees it."""
-        return await self._locked(self._scope.session)
+        return await self._primitive.locked(self._sessions.current)
 
     async def queue_length(self) -> int:
         """How many wait for it, in all processes."""
-        return await self._queue_length(self._scope.session)
+        return await self._primitive.queue_length(self._sessions.current)
+
+    def _acquire(
+        self, timeout: float, count: int, interrupt: Interrupt | None, on_queued: OnQueued | None
+    ) -> Steps[bool]:
+        check_wait(interrupt, on_queued)
+        return self._sessions.as_caller(self._try, timeout, count, interrupt, on_queued)
+
+    async def _try(
+        self,
+        session: Session,
+        caller: Owner,
+        timeout: float,
+        count: int,
+        interrupt: Interrupt | None,
+        on_queued: OnQueued | None,
+    ) -> bool:
+        wait = Wait(session.runtime, self._options.name, timeout, interrupt, on_queued)
+        return await self._primitive.acquire(session, caller, wait, count) is not None
+
+    def _release(self, count: int, grant: Grant | None = None) -> Steps[None]:
+        def steps(session: Session, caller: Owner) -> Steps[None]:
+            release = self._primitive.release(session, caller, count, grant).begin()
+            if release.refusal:
+                raise release.refusal
+            return Eventual(session, release.send())
+
+        return self._sessions.as_caller(steps, anyone=bool(self._options.owner))
 
 
-class Hold(Generic[GrantT]):
+class Hold(Block[GrantT]):
     """What `hold()` returns. It may be entered many times, and by many tasks."""
 
-    def __init__(self, lock: Holding[GrantT], timeout: float, count: int) -> None:
-        self._lock, self._timeout, self._count = lock, timeout, count
-
-    def __aenter__(self) -> Steps[GrantT]:
-        return self._lock._enter(self._timeout, self._count)
-
-    async def __aexit__(self, raised: object, *_: object) -> None:
-        await self._lock.__aexit__(raised, count=self._count)
+    def __init__(self, lock: BaseLock[GrantT], timeout: float, count: int) -> None:
+        super().__init__(lock._sessions, lock._primitive)
+        self._timeout, self._count = timeout, count
 
     def __call__(self, function: Callable[P, Awaitable[T]]) -> Callable[P, Steps[T]]:
+        """Makes an async function hold the lock whenever it runs."""
         if not inspect.iscoroutinefunction(function):
             raise TypeError(f"{function!r} is not an async function")
 

@@ -4,41 +4,59 @@ from __future__ import annotations
 
 from dlock import _checks
 from dlock._api.tasks.condition import Condition
-from dlock._api.tasks.holding import Hold, Holding
-from dlock._api.tasks.scope import Eventual, TaskScope
-from dlock._api.views import Named, Permits, Several, Single, Steps
+from dlock._api.tasks.grants import Grant, MultiGrant
+from dlock._api.tasks.holding import BaseLock, Hold
+from dlock._api.tasks.sessions import Eventual, TaskSessions
 from dlock._checks import Duration
-from dlock._core import survey
-from dlock._core.entry import Grant
-from dlock._core.multilock import MultiGrant
-from dlock._core.release import release_after
-from dlock._core.session import Session
-from dlock._core.spec import Spec
-from dlock._core.wait import Interrupt, OnQueued
 from dlock._info import Info
-from dlock._runtime import Caller
+from dlock._primitives import info, lock, multilock, semaphore
+from dlock._primitives.holdable import OneName, check_grant
+from dlock._runtime.base import Steps
+from dlock._session.grant import Grant as AnyGrant
+from dlock._session.owners import Owner
+from dlock._session.session import Session
+from dlock._session.wait import Interrupt, OnQueued
 
 
-class _OneName(Single[TaskScope], Holding[Grant]):
+class NamedLock(BaseLock[Grant]):
+    """A lock on one name."""
+
+    _primitive: OneName
+
+    @property
+    def name(self) -> str:
+        """The name by which every process knows it."""
+        return self._options.name
+
+    @property
+    def token(self) -> int | None:
+        """The fencing token of the caller's grant; None when it is not held."""
+        grant = self.grant
+        return grant.token if grant else None
+
     async def info(self) -> Info:
         """The name's holders and waiters, in order."""
-        return await survey.info(self._scope.session, self._spec)
+        return await info.info(self._sessions.current, self._options)
 
     async def position(self) -> int | None:
         """The place in the queue, from 1, of this handle's first waiter; None if it has none."""
-        return await survey.position(self._scope.session, self._spec)
+        return await info.position(self._sessions.current, self._options)
 
-    def release_after(self, seconds: Duration, *, grant: Grant | None = None) -> Steps[None]:
+    def release_after(self, seconds: Duration, *, grant: AnyGrant | None = None) -> Steps[None]:
         """Gives up the last hold now, and has Redis keep everyone out for `seconds` more."""
-        span = _checks.delay(seconds)
+        delay = _checks.delay(seconds)
 
-        def steps(session: Session, caller: Caller) -> Steps[None]:
-            return Eventual(session, release_after(session, self._spec, caller, span, grant).send())
+        def steps(session: Session, caller: Owner) -> Steps[None]:
+            release = self._primitive.release_after(session, caller, delay, grant)
+            return Eventual(session, release.send())
 
-        return self._scope.as_caller(steps, anyone=bool(self._spec.owner))
+        return self._sessions.as_caller(steps, anyone=bool(self._options.owner))
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.name!r}>"
 
 
-class Lock(_OneName):
+class Lock(NamedLock):
     """A reentrant mutex across processes."""
 
     def condition(self, name: str = "default") -> Condition:
@@ -46,20 +64,37 @@ class Lock(_OneName):
         return Condition(self, name)
 
 
-class ReadLock(_OneName):
+class ReadLock(NamedLock):
     """The reentrant read side of an `RWLock`."""
 
 
-class RWLock(Named[TaskScope]):
+class RWLock:
     """Many readers, or one writer. The writer may read too, but a reader may not write."""
 
-    def __init__(self, scope: TaskScope, read: Spec, write: Spec) -> None:
-        super().__init__(scope, write)
-        self.read, self.write = ReadLock(scope, read), Lock(scope, write)
+    def __init__(self, sessions: TaskSessions, read: lock.Lock, write: lock.Lock) -> None:
+        self.read = ReadLock(sessions, read)
+        """The lock that readers share."""
+        self.write = Lock(sessions, write)
+        """The lock that keeps everyone else out."""
+
+    @property
+    def name(self) -> str:
+        """The name by which every process knows it."""
+        return self.write.name
+
+    def __repr__(self) -> str:
+        return f"<RWLock {self.name!r}>"
 
 
-class Semaphore(Permits[TaskScope], _OneName):
+class Semaphore(NamedLock):
     """Leased permits, which belong to this handle."""
+
+    _primitive: semaphore.Semaphore
+
+    @property
+    def permits(self) -> int:
+        """How many may be held at once."""
+        return self._options.limit
 
     def acquire(
         self,
@@ -70,24 +105,44 @@ class Semaphore(Permits[TaskScope], _OneName):
         interrupt: Interrupt | None = None,
         on_queued: OnQueued | None = None,
     ) -> Steps[bool]:
-        """Takes all of the permits, or none."""
-        span, count = _checks.timeout(timeout, blocking), self._check_permits(permits)
+        """Takes all of the permits, or none. False only ever means that too few were free."""
+        span, count = _checks.timeout(timeout, blocking), self._primitive.check_permits(permits)
         return self._acquire(span, count, interrupt, on_queued)
 
-    def release(self, permits: int = 1, *, grant: Grant | None = None) -> Steps[None]:
+    def release(self, permits: int = 1, *, grant: AnyGrant | None = None) -> Steps[None]:
         """Returns permits: those of `grant`, else the caller's newest, else the handle's oldest."""
-        return self._release(self._check_release(permits, grant), grant)
+        check_grant(grant)
+        return self._release(_checks.integer(permits, "permits"), grant)
 
     def hold(self, timeout: Duration | None = None, *, permits: int = 1) -> Hold[Grant]:
-        return Hold(self, _checks.timeout(timeout), self._check_permits(permits))
+        """A context manager and decorator that raises `AcquireTimeout` if too few come free."""
+        return Hold(self, _checks.timeout(timeout), self._primitive.check_permits(permits))
 
     async def available(self) -> int:
         """How many permits are free, as Redis sees it."""
-        return await self._available(self._scope.session)
+        return await self._primitive.available(self._sessions.current)
 
 
-class MultiLock(Several[TaskScope], Holding[MultiGrant]):
+class MultiLock(BaseLock[MultiGrant]):
     """Several locks, held all together or not at all."""
 
+    _primitive: multilock.MultiLock
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names, in the order in which they are waited for."""
+        return self._primitive.names
+
+    @property
+    def tokens(self) -> dict[str, int] | None:
+        """The fencing token of each name; None when it is not held."""
+        grant = self.grant
+        return grant.tokens if grant else None
+
     async def info(self) -> list[Info]:
-        return [await survey.info(self._scope.session, spec) for spec in self._specs]
+        """Each name's holders and waiters."""
+        session = self._sessions.current
+        return [await info.info(session, lock.options) for lock in self._primitive.locks]
+
+    def __repr__(self) -> str:
+        return f"<MultiLock {self.names!r}>"

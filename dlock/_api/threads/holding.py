@@ -9,20 +9,50 @@ from collections.abc import Callable
 from typing import Generic, ParamSpec, TypeVar
 
 from dlock import _checks
-from dlock._api.threads.scope import ThreadScope
-from dlock._api.views import GrantT, Holdable, check_span, check_wait
+from dlock._api.threads.sessions import ThreadSessions
 from dlock._checks import Duration
-from dlock._core.entry import Grant
-from dlock._core.wait import Interrupt, OnQueued, Wait
-from dlock._drivers.threads import run
 from dlock._errors import DlockError
-from dlock._runtime import log
+from dlock._primitives.holdable import Holdable
+from dlock._runtime.base import T, log
+from dlock._runtime.threads import run
+from dlock._session.grant import Grant
+from dlock._session.wait import Interrupt, OnQueued, Wait
 
 P = ParamSpec("P")
-T = TypeVar("T")
+GrantT = TypeVar("GrantT")
 
 
-class Holding(Holdable[ThreadScope, GrantT]):
+class Block(Generic[GrantT]):
+    """What `with` can hold."""
+
+    _timeout, _count = math.inf, 1
+
+    def __init__(self, sessions: ThreadSessions, primitive: Holdable) -> None:
+        self._sessions, self._primitive, self._options = sessions, primitive, primitive.options
+
+    def __enter__(self) -> GrantT:
+        grant = self._acquire(self._timeout, self._count)
+        if grant is None:
+            raise self._primitive.timed_out(self._timeout)
+        return grant
+
+    # Every release runs here, with no call before the `try`: Ctrl-C can strike at any call.
+    def _exit(self, raised: object, *_: object, count: int = 0, grant: Grant | None = None) -> None:
+        release, count = None, count or self._count
+        try:
+            release = self._primitive.release(*self._sessions.caller(), count, grant)
+            run(release.begin().send())
+        except DlockError as failure:
+            if not raised:
+                raise
+            log.debug("not raised over the body's own error: %s", failure)
+        except BaseException:
+            release = release or self._primitive.release(*self._sessions.caller(), count, grant)
+            release.begin().cut_short()
+            raise
+
+    __exit__ = _exit
+
     def _acquire(
         self,
         timeout: float,
@@ -30,11 +60,14 @@ class Holding(Holdable[ThreadScope, GrantT]):
         interrupt: Interrupt | None = None,
         on_queued: OnQueued | None = None,
     ) -> GrantT | None:
-        if interrupt is not None or on_queued is not None:
-            check_wait(interrupt, on_queued)
-        session, caller = self._scope.view()
-        wait = Wait(session.runtime, self._spec.name, timeout, interrupt, on_queued)
-        return run(self._take(session, caller, wait, count))
+        session, caller = self._sessions.caller()
+        wait = Wait(session.runtime, self._options.name, timeout, interrupt, on_queued)
+        grant: GrantT | None = run(self._primitive.acquire(session, caller, wait, count))
+        return grant
+
+
+class BaseLock(Block[GrantT]):
+    """A handle is cheap, and threads may share one."""
 
     def acquire(
         self,
@@ -44,79 +77,64 @@ class Holding(Holdable[ThreadScope, GrantT]):
         interrupt: Interrupt | None = None,
         on_queued: OnQueued | None = None,
     ) -> bool:
-        """Takes one hold. False only ever means that the lock was busy."""
-        return (
-            self._acquire(_checks.timeout(timeout, blocking), 1, interrupt, on_queued) is not None
-        )
+        """Takes one hold. False only ever means that the lock was busy.
+
+        Setting `interrupt` ends the wait. If it has to wait, it calls `on_queued(place)` once.
+        """
+        span = _checks.timeout(timeout, blocking)
+        return self._acquire(span, 1, interrupt, on_queued) is not None
 
     def release(self) -> None:
-        """Gives back one hold. The last one frees the lock."""
+        """Gives back one hold. The last frees the lock. Raises `LockLostError` if it was lost."""
         self._exit(None)
 
     def hold(self, timeout: Duration | None = None) -> Hold[GrantT]:
         """A context manager and decorator that raises `AcquireTimeout` if the lock stays busy."""
         return Hold(self, _checks.timeout(timeout), 1)
 
-    def __enter__(self) -> GrantT:
-        return self._enter(math.inf, 1)
-
-    def _enter(self, timeout: float, count: int) -> GrantT:
-        grant = self._acquire(timeout, count)
-        if grant is None:
-            raise self._timed_out(timeout)
-        return grant
-
-    # Every release runs here. Ctrl-C can strike at any call, and `with` must make as few as it can.
-    def _exit(self, raised: object, *_: object, count: int = 1, grant: Grant | None = None) -> None:
-        release = None
-        try:
-            release = self._give(*self._scope.view(), count, grant)
-            release.begin()
-        except BaseException:
-            (release or self._give(*self._scope.view(), count, grant)).begin()
-            raise
-        try:
-            run(release.send())
-        except DlockError as failure:
-            if not raised:
-                raise
-            log.debug("not raised over the body's own error: %s", failure)
-
-    __exit__ = _exit
-
     def extend(self, seconds: Duration | None = None) -> None:
         """Renews now, so that the hold lasts for at least `seconds`, or one lease."""
-        run(self._extend(*self._scope.view(), check_span(seconds)))
+        run(self._primitive.extend(*self._sessions.caller(), _checks.extension(seconds)))
+
+    def owned(self) -> bool:
+        """Whether the caller holds it. No I/O."""
+        return self.hold_count > 0
+
+    @property
+    def hold_count(self) -> int:
+        """How many holds or permits the caller has; 0 when it has none, or lost them."""
+        return self._primitive.hold_count(*self._sessions.caller())
+
+    @property
+    def grant(self) -> GrantT | None:
+        """The caller's grant; None when it is not held."""
+        grant: GrantT | None = self._primitive.grant(*self._sessions.caller())
+        return grant
+
+    @property
+    def fair(self) -> bool:
+        """Whether it waits in the order of arrival, and never barges."""
+        return self._options.fair
 
     def locked(self) -> bool:
         """Whether it is taken, as Redis sees it."""
-        return run(self._locked(self._scope.session))
+        return run(self._primitive.locked(self._sessions.current))
 
     def queue_length(self) -> int:
         """How many wait for it, in all processes."""
-        return run(self._queue_length(self._scope.session))
+        return run(self._primitive.queue_length(self._sessions.current))
 
 
-class Hold(Generic[GrantT]):
+class Hold(Block[GrantT]):
     """What `hold()` returns. It may be entered many times, and by many threads."""
 
-    def __init__(self, lock: Holding[GrantT], timeout: float, count: int) -> None:
-        self._lock, self._timeout, self._count = lock, timeout, count
-
-    def __enter__(self) -> GrantT:
-        return self._lock._enter(self._timeout, self._count)
-
-    def __exit__(self, raised: object, *_: object) -> None:
-        self._lock._exit(raised, count=self._count)
-
-    @staticmethod
-    def _check_guardable(function: object) -> None:
-        lazy = inspect.iscoroutinefunction, inspect.isgeneratorfunction, inspect.isasyncgenfunction
-        if any(test(function) for test in lazy):
-            raise TypeError(f"{function!r} would run after the lock had been released")
+    def __init__(self, lock: BaseLock[GrantT], timeout: float, count: int) -> None:
+        super().__init__(lock._sessions, lock._primitive)
+        self._timeout, self._count = timeout, count
 
     def __call__(self, function: Callable[P, T]) -> Callable[P, T]:
-        self._check_guardable(function)
+        """Makes a function hold the lock whenever it runs."""
+        check_guardable(function)
 
         @functools.wraps(function)
         def guarded(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -124,3 +142,9 @@ class Hold(Generic[GrantT]):
                 return function(*args, **kwargs)
 
         return guarded
+
+
+def check_guardable(function: object) -> None:
+    lazy = inspect.iscoroutinefunction, inspect.isgeneratorfunction, inspect.isasyncgenfunction
+    if any(test(function) for test in lazy):
+        raise TypeError(f"{function!r} would run after the lock had been released")

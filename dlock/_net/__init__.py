@@ -1,1 +1,0 @@
-"""How requests reach Redis and messages come back, on whichever node serves a name."""

@@ -1,0 +1,1 @@
+"""What each kind does. Entries change only through the session."""

@@ -1,0 +1,201 @@
+"""Leading, and watching who leads."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from dlock import _checks
+from dlock._checks import Duration
+from dlock._errors import ClientClosed, DlockError, LockLostError, UnavailableError
+from dlock._info import Leader
+from dlock._primitives.lock import Lock
+from dlock._protocol.options import Defaults, Options, Terms
+from dlock._protocol.text import escape, unescape
+from dlock._runtime.base import IDLE, T, log
+from dlock._session.grant import Grant
+from dlock._session.owners import Owner
+from dlock._session.session import Session
+from dlock._session.wait import Wait
+from dlock._transport.errors import is_denial
+from dlock._transport.subscriber import Subscription
+
+PAUSE = 0.25  # between tries while Redis is unavailable
+POLL = 1.0  # between questions while broadcasts do not arrive
+BACKLOG = 1000  # changes that are kept for a slow watcher
+
+
+def options(defaults: Defaults, name: str, value: str, lease: Duration | None) -> Options:
+    fields = b',"value":"%b"' % escape(_checks.text(value, "value", least=0)).encode()
+    return defaults.options(name, "election", Terms(lease=lease), fields=fields)
+
+
+def summary(state: dict[str, Any], entries: list[dict[str, Any]]) -> dict[str, Any]:
+    led = any(entry["role"] == "hold" for entry in entries)
+    return {"value": unescape(state["value"])} if led else {}
+
+
+def _parse(text: bytes) -> Leader | None:
+    token, value = text.decode().split(" ")[:2]
+    return Leader(value=unescape(value), token=int(token)) if int(token) else None
+
+
+async def _ask(
+    session: Session, election: Options, **fields: object
+) -> tuple[Leader | None, float]:
+    """The leader, and the seconds until its lease may end."""
+    reply = await session.status(election, **fields)
+    return _parse(reply.answer.partition(b" ")[2]), reply.expiry
+
+
+async def leader(session: Session, election: Options) -> Leader | None:
+    return (await _ask(session, election))[0]
+
+
+class _Outage:
+    """An outage may pass. A wrong password will not."""
+
+    _warned = -math.inf
+
+    async def bear_with(self, session: Session, error: UnavailableError) -> None:
+        if is_denial(error.__cause__):
+            raise error
+        if session.now() > self._warned + 30:
+            self._warned = session.now()
+            log.warning("%s; trying again", error)
+        await session.runtime.parker().park(session.now() + PAUSE)
+
+
+async def run(
+    session: Session, caller: Owner, election: Options, term: Callable[[Grant], Awaitable[T]]
+) -> T | None:
+    """Calls `term` as leader, again after each loss. None if the client closes first."""
+    lock, outage = Lock(election), _Outage()
+    while not session.table.closed:
+        try:
+            grant = await lock.acquire(session, caller, Wait(session.runtime, election.name))
+        except ClientClosed:
+            break
+        except UnavailableError as error:
+            await outage.bear_with(session, error)
+            continue
+        assert grant  # there is no timeout
+        try:
+            result = await term(grant)
+            if grant.valid:  # otherwise it has returned because of the loss
+                return result
+        except (LockLostError, ExceptionGroup) as error:
+            others = isinstance(error, ExceptionGroup) and error.split(LockLostError)[1]
+            if others or grant.valid:  # in which case it is about some other lock
+                raise
+        finally:
+            try:
+                await lock.release(session, caller).begin().send()
+            except DlockError as error:
+                log.debug("could not resign: %s", error)
+    return None
+
+
+class Watch:
+    """Follows the broadcasts, which come in order.
+
+    A reply could overtake them. So a question says what was last heard, and if that is out of date
+    Redis broadcasts the truth. The reply itself is believed only when no broadcast can come.
+    """
+
+    def __init__(self, session: Session, election: Options) -> None:
+        self._session, self._election = session, election
+        self._parker, self._outage = session.runtime.parker(), _Outage()
+        self._subscription: Subscription | None = None
+        # Other threads touch only these two.
+        self._inbox: deque[Leader | None] = deque(maxlen=BACKLOG)
+        self._missed = False
+        self._changes: deque[Leader | None] = deque(maxlen=BACKLOG)
+        self._latest: Leader | None = None
+        self._heard = 0  # how many changes
+        self._asked_at: int | None = None  # `_heard` when a broadcast was last asked for
+        self._ask_at = 0.0
+        self.leader: Leader | None = None
+
+    def recheck(self) -> None:
+        self._missed = True
+        self._parker.unpark()
+
+    def _deliver(self, message: bytes) -> None:
+        """The first watcher's, so it serves all who share the subscription."""
+        try:
+            leader = _parse(message)
+        except ValueError:
+            return
+        subscription = self._session.subscriber.subscriptions.get(self._channel())
+        for watch in subscription.followers.copy() if subscription else ():
+            assert isinstance(watch, Watch)
+            watch._inbox.append(leader)
+            watch._parker.unpark()
+
+    def _read_inbox(self) -> None:
+        if self._missed:
+            self._missed, self._ask_at = False, 0.0
+        while self._inbox:
+            self._hear(self._inbox.popleft())
+
+    def _hear(self, leader: Leader | None) -> None:
+        if leader != self._latest or not self._heard:
+            self._latest, self._heard = leader, self._heard + 1
+            self._changes.append(leader)
+            self._ask_at = 0.0  # to learn when the new leader's lease ends
+
+    def _channel(self) -> bytes:
+        return b"%b:%b" % (self._election.key, self._session.router.channel_suffix)
+
+    async def advance(self) -> bool:
+        """Waits until `leader` has changed, or is first known. False once the client is closed."""
+        session = self._session
+        while not session.table.closed:
+            self._read_inbox()
+            if self._changes:
+                self.leader = self._changes.popleft()
+                return True
+            if session.now() < self._ask_at:
+                await self._parker.park(self._ask_at)
+                continue
+            try:
+                await (self._ask(self._subscription) if self._subscription else self._subscribe())
+            except ClientClosed:
+                break
+            except UnavailableError as error:
+                if not self._heard:
+                    raise
+                self._ask_at = 0.0
+                await self._outage.bear_with(session, error)
+        return False
+
+    async def _subscribe(self) -> None:
+        session, election = self._session, self._election
+        await _ask(session, election)  # the channel depends on the kind of deployment
+        linger = min(election.lease, IDLE)
+        self._subscription = session.subscriber.follow(self._channel(), self, self._deliver, linger)
+        self._ask_at = 0.0 if self._subscription.stream else session.now() + POLL
+
+    async def _ask(self, subscription: Subscription) -> None:
+        session = self._session
+        if is_denial(error := subscription.error):
+            raise session.unavailable(self._election, error or "") from error
+        self._ask_at, heard, listening = math.inf, self._heard, subscription.stream is not None
+        token = self._latest.token if self._latest else 0
+        leader, expiry = await _ask(session, self._election, heard=str(token) if heard else "")
+        self._read_inbox()
+        if heard and leader == self._latest:
+            self._asked_at, after = None, expiry if leader else math.inf
+        elif heard == self._heard and (not listening or self._asked_at == heard):
+            self._hear(leader)
+            after = 0.0
+        else:
+            self._asked_at, after = heard, POLL
+        self._ask_at = min(self._ask_at, session.now() + (after if listening else min(after, POLL)))
+
+    def close(self) -> None:
+        if self._subscription:
+            self._subscription.unfollow(self, self._session.now())

@@ -1,0 +1,88 @@
+"""Asking Redis how a name stands."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import replace
+from typing import Any
+
+from dlock._info import Info, Party
+from dlock._primitives import barrier, condition, election, latch, semaphore
+from dlock._protocol import calls
+from dlock._protocol.options import Options
+from dlock._protocol.replies import Reply
+from dlock._protocol.text import unescape
+from dlock._session.session import Session
+
+Record = dict[str, Any]
+
+# What each kind has to say besides its holders and waiters
+_SUMMARIES = {
+    "semaphore": semaphore.summary,
+    "latch": latch.summary,
+    "barrier": barrier.summary,
+    "election": election.summary,
+}
+
+
+async def info(session: Session, options: Options, first: Reply | None = None) -> Info:
+    """`first` is the first page, if that has been read already."""
+    session.table.require_open(options)
+    records: dict[str, Record] = {}
+    reply = first or await session.call(options, calls.inspect(options))
+    while True:
+        now, cursor, text = reply.answer.split(b" ", 2)
+        records |= {record["id"]: record for record in json.loads(text)}
+        if cursor == b"0":
+            return _describe(options, records, int(now))
+        reply = await session.call(options, calls.inspect(options, cursor))
+
+
+async def position(session: Session, options: Options) -> int | None:
+    """The place in the queue, from 1, of the first of this handle's waiters."""
+    rows = list(session.table.rows.values())
+    ids = {row.id.decode() for row in rows if row.options is options and row.is_waiting}
+    waiters = (await info(session, options)).waiters if ids else []
+    return next((place for place, party in enumerate(waiters, 1) if party.id in ids), None)
+
+
+def _describe(options: Options, records: dict[str, Record], now: int) -> Info:
+    live = [record for record in records.values() if record.get("deadline", 0) > now]
+    holders: dict[int, Party] = {}
+    for record in sorted((r for r in live if r["role"] == "hold"), key=lambda r: r["since"]):
+        party, token = _party(record, now), int(record["token"])
+        if first := holders.get(token):  # one grant, which its owner entered from several places
+            expires_in = max(first.expires_in, party.expires_in)
+            party = replace(first, count=first.count + party.count, expires_in=expires_in)
+        holders[token] = party
+    waiters = sorted((r for r in live if r["role"] == "wait"), key=lambda r: int(r["ticket"]))
+    lists: dict[str | None, list[Party]] = {}
+    for record in waiters:
+        lists.setdefault(record.get("list"), []).append(_party(record, now))
+    kind = records["state"].get("kind", options.kind)
+    return Info(
+        name=options.name,
+        kind=kind,
+        state=_SUMMARIES[kind](records["state"], live) if kind in _SUMMARIES else {},
+        holders=[holders[token] for token in sorted(holders)],
+        waiters=lists.get(None, []),
+        conditions={unescape(id.removeprefix(condition.LIST)): lists[id] for id in lists if id},
+    )
+
+
+def _party(record: Record, now: int) -> Party:
+    host, pid, thread = record["who"].split(" ")[:3]
+    return Party(
+        id=record["id"],
+        owner=f"released {record['id']}"
+        if record.get("lingers")
+        else unescape(record["owner"].removeprefix("=")),
+        mode=record["mode"],
+        count=int(record["count"] - record.get("taken", 0)),
+        token=int(record["token"]) if "token" in record else None,
+        host=unescape(host),
+        pid=int(pid),
+        thread=unescape(thread),
+        age=(now - record["since"]) / 1000,
+        expires_in=(record["deadline"] - now) / 1000,
+    )

@@ -1,0 +1,1 @@
+"""What the scripts take and return. Nothing here talks to Redis."""

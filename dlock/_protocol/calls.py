@@ -1,0 +1,132 @@
+"""The requests that the scripts take. Each is safe to send twice, and in any order.
+
+Those of every cycle are formatted directly, since all their text is escaped already. One that
+lua/thin.lua may answer must start with "thin", "id" and "lease", in that order.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterable
+from typing import NamedTuple, Protocol
+
+from dlock._protocol import scripts
+from dlock._protocol.options import Options
+from dlock._protocol.text import ms
+from dlock._transport.request import Call
+
+GRANTS = b" hold "  # in a reply that grants or renews a hold
+
+_CREATE = b'{%b"id":"%b","lease":%d,"seq":%d%b,"entry":{"owner":"%b","count":%d,"who":"%b",%b}}'
+_UPDATE = b'{%b"id":"%b","lease":%d%b,"updates":[%b]}'
+_KEEP = b'{"id":"%b","count":%d,"seq":%d,"lease":%d}'
+
+
+class Subject(Protocol):
+    """What requests say about an entry."""
+
+    options: Options
+    id: bytes
+    owner: bytes
+    who: bytes
+    count: int
+    seq: int
+    ticket: bytes
+    anew: bool
+    unanswered: int
+    free_at: float
+
+
+class Notify(NamedTuple):
+    serial: int  # by which Redis knows a resend
+    condition: str
+    waiters: int
+
+
+def request(options: Options, op: str, id: bytes, **fields: object) -> Call:
+    about = {"lease": options.lease_ms, "limit": options.limit, "ttl": ms(options.ttl)}
+    body = json.dumps({"id": id.decode()} | about | fields).encode()
+    return Call(scripts.engine(options.kind, op), options.key, body)
+
+
+def _create(entry: Subject, op: str, thin: bytes, more: bytes) -> Call:
+    options, id, seq, count = entry.options, entry.id, entry.seq, entry.count
+    body = _CREATE % (
+        thin,
+        id,
+        options.lease_ms,
+        seq,
+        more,
+        entry.owner,
+        count,
+        entry.who,
+        options.json,
+    )
+    return Call(scripts.engine(options.kind, op), options.key, body, GRANTS)
+
+
+def acquire(entry: Subject, queue: bool = False, place: bool = False) -> Call:
+    """Enters if it may, or else with `queue` waits. With `place`, the answer says where."""
+    options = entry.options
+    more = b',"room":%d' % options.room if queue else b""
+    if place:
+        more += b',"place":true'
+    if entry.anew:
+        more += b',"anew":true'
+    if entry.ticket:
+        more += b',"ticket":"%b"' % entry.ticket
+    thin = b"" if not options.thin else b'"thin":"take",' if options.fair else b'"thin":"barge",'
+    return _create(entry, "acquire", thin, more)
+
+
+def await_(entry: Subject, condition: str, holds: Iterable[Subject]) -> Call:
+    """Swaps the holds for a place on the condition's list."""
+    leaving = b",".join(leave(hold, 0.0) for hold in holds)
+    return _create(entry, "await", b"", b',"list":"%b","from":[%b]' % (condition.encode(), leaving))
+
+
+def notify(entry: Subject, pending: Notify) -> Call:
+    serial, condition, count = pending
+    call = request(entry.options, "notify", entry.id, serial=serial, list=condition, count=count)
+    call.confirm = GRANTS
+    return call
+
+
+def release(entry: Subject, now: float, hand_off: int | None = None) -> Call:
+    """A nonfair head that has waited `hand_off` ms is given the lock, not woken to compete."""
+    options = entry.options
+    thin = b'"thin":"free",' if options.thin and not (entry.unanswered or entry.free_at) else b""
+    more = b"" if hand_off is None else b',"handoff":%d' % hand_off
+    body = _UPDATE % (thin, entry.id, options.lease_ms, more, leave(entry, now))
+    return Call(scripts.engine(options.kind, "update"), options.key, body, None, True)
+
+
+def renew_thin(entry: Subject) -> Call:
+    """Renews a single hold by its own lease."""
+    options = entry.options
+    kept = keep(entry, options.lease)
+    body = _UPDATE % (b'"thin":"keep",', entry.id, options.lease_ms, b"", kept)
+    return Call(scripts.engine(options.kind, "update"), options.key, body)
+
+
+def update(options: Options, client: bytes, updates: Iterable[bytes] = ()) -> Call:
+    """Without updates it is an expiry check, on which Redis clears up and serves the queue."""
+    body = _UPDATE % (b"", client, options.lease_ms, b"", b",".join(updates))
+    return Call(scripts.engine(options.kind, "update"), options.key, body)
+
+
+def keep(entry: Subject, lease: float) -> bytes:
+    """The update by which an entry has its present count, and lasts for `lease` at least."""
+    return _KEEP % (entry.id, entry.count, entry.seq, ms(lease))
+
+
+def leave(entry: Subject, now: float) -> bytes:
+    """The update that removes an entry. A receipt stops late copies of its acquire."""
+    more = b',"bury":true' if entry.unanswered else b""
+    if entry.free_at:
+        more += b',"linger":%d' % max(ms(entry.free_at - now), 0)
+    return b'{"id":"%b","count":0%b}' % (entry.id, more)
+
+
+def inspect(options: Options, cursor: bytes = b"0") -> Call:
+    return Call(scripts.inspect(), options.key, b'{"cursor":"%b"}' % cursor)

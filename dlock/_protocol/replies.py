@@ -1,0 +1,89 @@
+"""The replies and messages that the scripts give."""
+
+from __future__ import annotations
+
+import math
+
+from dlock._errors import (
+    BrokenBarrierError,
+    ConflictError,
+    DeadlockError,
+    DlockError,
+    NotOwnerError,
+    QueueFull,
+)
+from dlock._transport.request import Call
+
+# An entry's role in Redis: it holds, is in a list, was passed over while its client was not
+# listening, has ended and left a receipt, or is not there.
+HOLD, WAIT, ASIDE, DONE, GONE = b"hold", b"wait", b"aside", b"done", b"gone"
+
+BROKEN = "the barrier is broken"
+UPGRADE = "a reader cannot take the write lock; release the read lock first"
+CANNOT_AWAIT = "nobody could notify: the owner also holds the read lock, or through another client"
+
+_REFUSALS: dict[str, tuple[type[DlockError], str]] = {
+    "foreign": (ConflictError, "its key holds data that is not dlock's"),
+    "format": (ConflictError, "it is stored in a newer format; upgrade dlock"),
+    "kind": (ConflictError, "the name is in use as another kind: {}"),
+    "full": (QueueFull, "its queue is full"),
+    "unowned": (NotOwnerError, "it is not held by this owner"),
+    "upgrade": (DeadlockError, UPGRADE),
+    "await": (DeadlockError, CANNOT_AWAIT),
+    "broken": (BrokenBarrierError, BROKEN),
+    "parties": (ConflictError, "the parties that are waiting expect to be {}"),
+}
+
+
+class Status:
+    """How one entry stands in Redis. Most of it is only ever compared, so it stays bytes."""
+
+    __slots__ = ("id", "result", "role", "stamp", "taken", "ticket", "token")
+
+    def __init__(self, line: bytes) -> None:
+        words = line.split()[:7]  # later versions may add more
+        self.id, self.role, self.stamp, self.ticket, self.token, self.taken, self.result = words
+
+    @property
+    def reenters(self) -> bool:
+        """Whether it is a grant that shares the token of a hold older than the entry."""
+        return self.role == HOLD and self.token != self.stamp and int(self.token) < int(self.stamp)
+
+
+TRY_AGAIN = Status(b"- wait 0 0 0 0 0")
+MISSING = Status(b"- gone 0 0 0 0 0")
+
+
+def _heading(line: bytes) -> tuple[float, bool, bool, bytes]:
+    ms, queue, answer = line.split(b" ", 2)
+    return math.inf if ms == b"-1" else int(ms) / 1000, queue == b"1", queue == b"nap", answer
+
+
+_QUIET = {b"-1 0 ": _heading(b"-1 0 ")}  # that of every uncontended cycle
+
+
+class Reply:
+    __slots__ = ("answer", "expiry", "nap", "sent", "statuses", "unfinished")
+
+    def __init__(self, text: bytes, sent: float) -> None:
+        first, _, rest = text.partition(b"\n")
+        # Seconds until something on the name may expire, or 0 while Redis is still clearing up;
+        # whether the queue has more waiters to serve; whether its head has been left asleep.
+        self.expiry, self.unfinished, self.nap, self.answer = _QUIET.get(first) or _heading(first)
+        one = rest and b"\n" not in rest
+        self.statuses = [Status(rest)] if one else list(map(Status, rest.splitlines()))
+        self.sent = sent
+
+
+def read(call: Call, name: str) -> Reply | Exception:
+    """A refusal comes back as dlock's error, and any other failure as redis-py's."""
+    outcome: bytes | Exception = call.outcome
+    if not isinstance(outcome, bytes):
+        if "WRONGTYPE" not in str(outcome):
+            return outcome
+        outcome = b"!foreign"
+    if outcome[:1] != b"!":
+        return Reply(outcome, call.sent)
+    reason, _, detail = outcome[1:].decode().partition(" ")
+    error, message = _REFUSALS[reason]
+    return error(message.format(detail), name)

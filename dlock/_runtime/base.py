@@ -1,0 +1,92 @@
+"""All that the rest of the client needs from the world.
+
+The client is written once, with `async def`, and awaits nothing but these methods. In asyncio they
+suspend. In threads they block instead, so that a coroutine runs to its end in a single step.
+"""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import logging
+import time
+from collections.abc import Awaitable, Callable, Coroutine
+from contextlib import AbstractContextManager
+from typing import Any, Protocol, TypeVar
+
+log = logging.getLogger("dlock")
+
+IDLE = 5.0  # seconds without work after which background jobs and subscriptions end
+STALL = 0.3  # a timer that fires this late shows that this process was held up
+
+T = TypeVar("T")
+Steps = Coroutine[Any, Any, T]
+Lock = AbstractContextManager[object]
+
+# A lease must run on while the machine is suspended, and on Linux time.monotonic() does not.
+clock: Callable[[], float] = (
+    functools.partial(time.clock_gettime, time.CLOCK_BOOTTIME)
+    if hasattr(time, "CLOCK_BOOTTIME")
+    else time.monotonic
+)
+
+
+async def result_of(value: Any) -> Any:
+    """The result of a call to a function that may or may not be async."""
+    return await value if inspect.isawaitable(value) else value
+
+
+class Parker(Protocol):
+    """A wait with one permit, like Java's LockSupport. `park` may return early."""
+
+    def park(self, until: float) -> Awaitable[None]: ...
+    def unpark(self) -> None: ...
+
+    def interrupt(self) -> None:
+        """Unparks from any thread or signal handler."""
+
+
+class Receiver(Protocol):
+    """What a stream tells its user, always with `lock` held."""
+
+    @property
+    def lock(self) -> Lock: ...
+
+    def received(self, data: bytes) -> None: ...
+    def disconnected(self, reason: str) -> None: ...
+    def alarm(self) -> None: ...
+
+
+class Stream(Protocol):
+    """A connected socket. All but `park` and `listen` are called with the receiver's lock held."""
+
+    def start(self, receiver: Receiver, listener: bool = False) -> None:
+        """With `listener`, a background job will stay in `listen`."""
+
+    def write(self, data: bytes, more: bool = False) -> None:
+        """Never waits. `more` says that other writes are likely to follow at once."""
+
+    def set_alarm(self, when: float) -> None:
+        """Replaces the time at which the receiver's `alarm` is called, if anyone is parked."""
+
+    def poll(self) -> None:
+        """Reads what has come while nobody was parked."""
+
+    def park(self, parker: Any, until: float) -> Awaitable[None]:
+        """Parks a caller, and sees that the socket is read meanwhile."""
+
+    def listen(self, parker: Any, until: float) -> Awaitable[None]:
+        """Parks the background job, which reads what no parked caller does."""
+
+    def close(self) -> None: ...
+
+
+class Runtime(Protocol):
+    now: Callable[[], float]
+    parker: Callable[[], Parker]
+
+    def spawn(self, job: Callable[[], Steps[None]], name: str) -> None:
+        """Runs a job in the background, and starts it again if it is cancelled from outside."""
+
+    def call_back(self, function: Callable[..., object], *args: object) -> None:
+        """Runs a user's function where it cannot hold up a renewal."""

@@ -1,0 +1,190 @@
+"""The runtime for asyncio."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import contextvars
+import math
+import os
+import weakref
+from collections.abc import Awaitable, Callable
+
+from dlock._runtime.base import Parker, Receiver, Steps, clock, log, result_of
+
+_BATCH = 32  # writes that go out together; the peer works on them while the next are made
+
+_inherited: list[object] = []  # a parent's connections: closing them would disturb its event loop
+
+
+class TaskParker:
+    __slots__ = ("_future", "_loop", "_permit")
+
+    def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
+        self._loop = loop
+        self._permit = False
+        self._future: asyncio.Future[None] | None = None
+
+    def park(self, until: float) -> Awaitable[None]:
+        """A bare future where that will do, since there may be a hundred thousand waiters."""
+        future: asyncio.Future[None] = asyncio.Future(loop=self._loop)
+        self._future = future
+        if self._permit:
+            self._permit = False
+            future.set_result(None)
+        elif until < math.inf:
+            return self._with_timer(future, until)
+        return future
+
+    async def _with_timer(self, future: asyncio.Future[None], until: float) -> None:
+        timer = self._loop.call_later(until - clock(), self.unpark)
+        try:
+            await future
+        finally:
+            timer.cancel()
+        self._permit = False  # a second unpark, before the caller has looked at anything
+
+    def unpark(self) -> None:
+        if self._future and not self._future.done():
+            try:  # noqa: SIM105  (on every reply's path, where `suppress` costs too much)
+                self._future.set_result(None)
+            except RuntimeError:
+                pass  # the loop is closed
+        else:
+            self._permit = True
+
+    def interrupt(self) -> None:
+        with contextlib.suppress(RuntimeError):  # the loop is closed
+            self._loop.call_soon_threadsafe(self.unpark)
+
+
+class TransportStream(asyncio.Protocol):
+    """The event loop does the reading, so to park here is only to park."""
+
+    def __init__(
+        self,
+        loop: asyncio.AbstractEventLoop,
+        transport: asyncio.Transport,
+        disconnect: Callable[[], object],
+    ) -> None:
+        self._loop, self._transport, self._disconnect = loop, transport, disconnect
+        self._unsent: list[bytes] = []
+        self._alarm: asyncio.TimerHandle | None = None
+
+    def start(self, receiver: Receiver, listener: bool = False) -> None:
+        self._receiver = receiver
+        self._transport.set_protocol(self)
+        self.poll()
+
+    def data_received(self, data: bytes) -> None:
+        with self._receiver.lock:
+            self._receiver.received(data)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        with self._receiver.lock:
+            self._receiver.disconnected(str(exc or "Connection closed by server"))
+
+    def write(self, data: bytes, more: bool = False) -> None:
+        self._unsent.append(data)
+        if not more or len(self._unsent) >= _BATCH:
+            self._flush()
+        elif len(self._unsent) == 1:
+            self._loop.call_soon(self._flush)
+
+    def _flush(self) -> None:
+        if self._unsent and not self._transport.is_closing():
+            self._transport.write(b"".join(self._unsent))
+        self._unsent.clear()
+
+    def set_alarm(self, when: float) -> None:
+        if self._alarm:
+            self._alarm.cancel()
+        self._alarm = self._loop.call_later(when - clock(), self._ring) if when < math.inf else None
+
+    def _ring(self) -> None:
+        with self._receiver.lock:
+            self._receiver.alarm()
+
+    def poll(self) -> None:
+        if self._transport.is_closing():
+            self.connection_lost(None)
+
+    def park(self, parker: Parker, until: float) -> Awaitable[None]:
+        return parker.park(until)
+
+    listen = park
+
+    def close(self) -> None:
+        self.set_alarm(math.inf)
+        with contextlib.suppress(RuntimeError):  # the loop may be closed
+            self._transport.abort()
+        self._disconnect()
+
+    def drop(self, forked: bool) -> None:
+        """Lets go of the socket without the event loop, which is closed or is the parent's."""
+        sock = not self._transport.is_closing() and self._transport.get_extra_info("socket")
+        if forked:
+            _inherited.append(self)
+        if not sock or sock.fileno() < 0:
+            return
+        if forked:
+            nothing = os.open(os.devnull, os.O_RDONLY)
+            os.dup2(nothing, sock.fileno(), inheritable=False)
+            os.close(nothing)
+        elif hasattr(sock, "_sock"):
+            sock._sock.close()
+
+
+class Tasks:
+    def __init__(self, loop: asyncio.AbstractEventLoop, keep_alive: object = None) -> None:
+        self.now = clock
+        self._keep_alive = keep_alive  # for as long as a background job runs
+        self.loop = loop
+        self.parker: Callable[[], Parker] = lambda: TaskParker(self.loop)
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._streams: weakref.WeakSet[TransportStream] = weakref.WeakSet()
+
+    def stream(
+        self, transport: asyncio.Transport, disconnect: Callable[[], object]
+    ) -> TransportStream:
+        self._streams.add(stream := TransportStream(self.loop, transport, disconnect))
+        return stream
+
+    def spawn(self, job: Callable[[], Steps[None]], name: str) -> None:
+        def restart(task: asyncio.Task[None]) -> None:
+            # Programs cancel every task at shutdown, while holders still have to finish. The
+            # delay lets a loop that is really ending do so.
+            if task.cancelled():
+                self.loop.call_later(0.02, self.spawn, job, name)
+
+        self._start(job(), name).add_done_callback(restart)
+
+    def _start(self, steps: Steps[None], name: str) -> asyncio.Task[None]:
+        # Not create_task: an eager task factory would run the job inside its caller.
+        task = asyncio.Task(steps, loop=self.loop, name=name, context=contextvars.Context())
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+        return task
+
+    def call_back(self, function: Callable[..., object], *args: object) -> None:
+        async def call() -> None:
+            try:
+                await result_of(function(*args))
+            except Exception:
+                log.exception("the callback %r failed", function)
+
+        if not self.loop.is_closed():
+            self.loop.call_soon_threadsafe(lambda: self._start(call(), "dlock-callback"))
+
+    async def join(self, limit: float) -> None:
+        """Gives the background tasks of a closed client a moment to end."""
+        await asyncio.sleep(0)
+        if tasks := self._tasks - {asyncio.current_task()}:
+            await asyncio.wait(tasks, timeout=limit)
+
+    def disown(self, forked: bool) -> None:
+        """A child's open copy of its socket would make a dead parent seem to listen."""
+        if forked:
+            _inherited.append(self)
+        for stream in list(self._streams):
+            stream.drop(forked)

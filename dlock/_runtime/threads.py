@@ -1,0 +1,71 @@
+"""The runtime for threads. No coroutine here ever suspends: it blocks."""
+
+from __future__ import annotations
+
+import math
+import socket
+import threading
+import weakref
+from collections import deque
+from collections.abc import Callable
+
+from dlock._runtime.base import Parker, Steps, T, clock, log
+from dlock._runtime.parking import ThreadParker
+from dlock._runtime.sockets import SocketStream
+from dlock._runtime.worker import Worker
+
+
+def run(steps: Steps[T]) -> T:
+    try:
+        steps.send(None)
+    except StopIteration as end:
+        result: T = end.value
+        return result
+    steps.close()
+    raise TypeError("a coroutine was awaited in dlock.Client; use dlock.asyncio.Client for that")
+
+
+class Threads:
+    def __init__(self, keep_alive: object = None) -> None:
+        self.now = clock
+        self.parker: Callable[[], Parker] = ThreadParker
+        self._keep_alive = keep_alive  # for as long as a background job runs
+        self._threads: list[threading.Thread] = []
+        self._streams: weakref.WeakSet[SocketStream] = weakref.WeakSet()
+        self._callbacks: deque[tuple[Callable[..., object], tuple[object, ...]]] = deque()
+        self._notifier = Worker(self, "dlock-callbacks", self._run_callbacks)
+
+    def stream(self, sock: socket.socket, disconnect: Callable[[], object]) -> SocketStream:
+        self._streams.add(stream := SocketStream(sock, disconnect))
+        return stream
+
+    def spawn(self, job: Callable[[], Steps[None]], name: str) -> None:
+        thread = threading.Thread(target=lambda: run(job()), name=name, daemon=True)
+        thread.start()
+        self._threads = [*filter(threading.Thread.is_alive, self._threads), thread]
+
+    def call_back(self, function: Callable[..., object], *args: object) -> None:
+        self._callbacks.append((function, args))
+        self._notifier.wake()
+
+    async def _run_callbacks(self) -> float:
+        while self._callbacks:
+            function, args = self._callbacks.popleft()
+            try:
+                function(*args)
+            except BaseException:  # SystemExit too, which would end this thread and nothing else
+                log.exception("the callback %r failed", function)
+        return math.inf
+
+    def join(self, limit: float) -> None:
+        """Gives the background threads of a closed client a moment to end."""
+        self._notifier.retire()
+        until = clock() + limit
+        for thread in self._threads:
+            if thread is not threading.current_thread():
+                thread.join(max(until - clock(), 0))
+
+    def disown(self) -> None:
+        """In a forked child. An open copy of its socket would make a dead parent seem to listen."""
+        for stream in list(self._streams):
+            stream.drop()

@@ -1,0 +1,57 @@
+"""A background job that starts on demand, and ends when idle."""
+
+from __future__ import annotations
+
+import functools
+import math
+import threading
+from collections.abc import Awaitable, Callable
+
+from dlock._runtime.base import IDLE, Runtime, log
+
+
+class Worker:
+    """`step` does what there is to do, and returns when to run it next: infinity for never."""
+
+    def __init__(self, runtime: Runtime, name: str, step: Callable[[], Awaitable[float]]) -> None:
+        self._runtime, self._name, self._step = runtime, name, step
+        self._lock = threading.RLock()
+        self.parker = runtime.parker()
+        self._run_id: object = None
+        self._woken = False
+        self._linger = IDLE
+
+    def wake(self) -> None:
+        with self._lock:
+            self._woken = True
+            if self._run_id:
+                self.parker.unpark()
+            else:
+                # Recorded last: Ctrl-C in between must not leave a job that only seems to run.
+                run_id = object()
+                self._runtime.spawn(functools.partial(self._run, run_id), self._name)
+                self._run_id = run_id
+
+    def retire(self) -> None:
+        """Makes the job end as soon as it is idle."""
+        self._linger = 0.0
+        self.parker.unpark()
+
+    async def _run(self, run_id: object) -> None:
+        now = self._runtime.now
+        while True:
+            with self._lock:
+                if self._run_id is not run_id:
+                    return
+                self._woken = False
+            try:
+                when = await self._step()
+            except Exception:
+                log.exception("%s failed, and will try again", self._name)
+                when = now() + 0.1
+            # The step may have used up the permit of a wake that it did not act on.
+            if when < math.inf or not self._woken:
+                await self.parker.park(now() + self._linger if when == math.inf else when)
+            with self._lock:
+                if when == math.inf and not self._woken:
+                    self._run_id = None

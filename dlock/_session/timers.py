@@ -1,0 +1,79 @@
+"""One timer for everything that a client has to do at a set time."""
+
+from __future__ import annotations
+
+import heapq
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any, Protocol
+
+from dlock._runtime.base import Lock, Runtime
+from dlock._runtime.worker import Worker
+
+VISITS = 1000  # before the event loop gets a turn
+
+
+class Item(Protocol):
+    visit_at: float  # set it to infinity to call the visit off
+
+
+class Timers:
+    """Calls `visit(item, now)` with the mutex held. It does no I/O, so Redis cannot delay it."""
+
+    def __init__(self, runtime: Runtime, mutex: Lock) -> None:
+        self.visit: Callable[[Any, float], None]
+        self._now, self._mutex = runtime.now, mutex
+        self._worker = Worker(runtime, "dlock-timer", self._step)
+        self._heap: list[tuple[float, int, Item]] = []
+        self._order = itertools.count()
+        self._compact_at = 64
+        self._armed = math.inf
+
+    def add(self, item: Item, when: float) -> None:
+        """Visits the item no later than `when`. Call it with the mutex held."""
+        if when >= item.visit_at:
+            return
+        if when < self._armed:
+            self._worker.wake()
+            self._armed = when
+        if len(self._heap) >= self._compact_at:
+            self._compact()
+        heapq.heappush(self._heap, (when, next(self._order), item))
+        item.visit_at = when
+
+    def _compact(self) -> None:
+        rows = [row for row in self._heap if row[0] == row[2].visit_at]
+        heapq.heapify(rows)
+        self._heap, self._compact_at = rows, 2 * len(rows) + 64
+
+    def _pop_due(self) -> bool:
+        if not self._heap:
+            self._armed = math.inf
+            return False
+        when, _, item = self._heap[0]
+        now = self._now()
+        if when == item.visit_at and when > now:
+            self._armed = when
+            return False
+        heapq.heappop(self._heap)
+        if when == item.visit_at:
+            item.visit_at = math.inf
+            self._armed = 0.0  # awake: what the visit adds need not wake the worker
+            try:
+                self.visit(item, now)
+            except Exception:  # no thread could be started, say
+                self.add(item, now + 0.1)
+                raise
+        return True
+
+    async def _step(self) -> float:
+        for _ in range(VISITS):
+            with self._mutex:
+                if not self._pop_due():
+                    return self._armed
+        return self._now()
+
+    def retire(self) -> None:
+        self._heap = []
+        self._worker.retire()

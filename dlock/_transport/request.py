@@ -1,0 +1,71 @@
+"""A command or a script call, and what became of it."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from typing import Any
+
+import redis
+
+from dlock._runtime.base import Parker
+from dlock._transport.resp import pack
+
+UNSENT = redis.ConnectionError("The request was cut short")
+
+
+class Request:
+    __slots__ = (
+        "acks",
+        "asking",
+        "data",
+        "outcome",
+        "parker",
+        "replicas",
+        "sent",
+        "unanswered",
+        "waiting",
+    )
+
+    def __init__(self, data: bytes) -> None:
+        self.data = data
+        self.outcome: Any = UNSENT  # the reply, or an error
+        self.sent = 0.0  # just before the last copy left
+        self.unanswered = 0  # copies that left and got no reply: they may have run, or may yet
+        self.asking = False  # it goes to a node to which its slot is migrating
+        self.replicas = 0  # how many have to acknowledge it
+        self.acks: Any = 0  # how many did, or the error that WAIT gave
+        self.waiting = False  # its caller wants the outcome, and does not have it yet
+        self.parker: Parker | None = None  # of that caller, until it has been unparked
+
+
+class Script:
+    def __init__(self, source: bytes) -> None:
+        self.source = source
+        sha = hashlib.sha1(source, usedforsecurity=False).hexdigest()
+        # EVALSHA, packed but for its key and two arguments
+        self.template = b"*6" + pack("EVALSHA", sha, 1)[2:] + b"$%d\r\n%b\r\n$%d\r\n%b\r\n%b"
+
+
+class Call(Request):
+    """A script call. The router packs it, since its last argument depends on the deployment."""
+
+    __slots__ = ("body", "confirm", "expires", "frees", "key", "script")
+
+    def __init__(
+        self,
+        script: Script,
+        key: bytes,
+        body: bytes,
+        confirm: bytes | None = None,
+        frees: bool = False,
+    ) -> None:
+        Request.__init__(self, b"")
+        self.script, self.key, self.body = script, key, body
+        self.confirm = confirm  # a reply with this in it counts only once replicas have the write
+        self.frees = frees  # it gives something up, which a deposed primary must not alone know
+        self.expires = math.inf  # after this, Redis might take a copy for a new request
+
+    def pack(self, suffix: bytes) -> None:
+        key, body = self.key, self.body
+        self.data = self.script.template % (len(key), key, len(body), body, suffix)

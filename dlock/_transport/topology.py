@@ -1,0 +1,86 @@
+"""Which node serves a key."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import redis
+
+from dlock._transport.errors import is_denial
+from dlock._transport.node import Node
+from dlock._transport.settings import Address
+
+
+class Topology:
+    """One standalone server. Other deployments override what differs."""
+
+    name = "standalone"
+    sharded = False  # whether a channel lives in a hash slot, as a key does
+    overlaps = False  # whether a deposed primary goes on taking writes, even in a manual failover
+    period = math.inf  # how often to refresh, for a deployment whose nodes do not redirect
+
+    def __init__(self, address: Address) -> None:
+        self._address = address
+
+    def locate(self, key: bytes) -> Address:
+        return self._address
+
+    def primaries(self) -> list[Address]:
+        return [self._address]
+
+    async def refresh(self, limit: float) -> bool:
+        """Asks who serves what, and returns whether that has changed."""
+        return False
+
+    def redirect(self, source: Address, message: str, lasting: bool) -> Address | None:
+        """Where a MOVED or ASK error points."""
+        return None
+
+    async def is_lone(self, address: Address, limit: float) -> bool:
+        """Whether the node is confirmed to be a primary still, and to have no healthy replica."""
+        return False
+
+
+class Failures:
+    """Remembers which nodes did not answer lately, so that others are asked first."""
+
+    def __init__(self, now: Callable[[], float]) -> None:
+        self._now = now
+        self._times: dict[Address, float] = {}
+        self._turns: dict[Address, float] = {}
+
+    def note(self, address: Address) -> None:
+        self._times[address] = self._turns[address] = self._now()
+
+    def demote(self, address: Address) -> None:
+        self._turns[address] = self._now()
+
+    def is_recent(self, address: Address) -> bool:
+        return self._now() < self._times.get(address, -math.inf) + 5.0
+
+    def best_first(self, addresses: Iterable[Address]) -> list[Address]:
+        return sorted(dict.fromkeys(addresses), key=lambda one: self._turns.get(one, -math.inf))
+
+    async def ask_any(
+        self,
+        node: Callable[[Address], Node],
+        addresses: Iterable[Address],
+        limit: float,
+        *words: str,
+    ) -> tuple[Address, Any]:
+        """The first answer that comes within the limit, and who gave it."""
+        until, ordered = self._now() + limit, self.best_first(addresses)
+        for address in ordered:
+            last = address == ordered[-1]
+            try:
+                left = max(until - self._now(), 0.01)
+                return address, await node(address).ask(
+                    left if last else min(left, limit / 2), *words
+                )
+            except redis.RedisError as error:
+                self.note(address)
+                if last or is_denial(error) or self._now() >= until:
+                    raise
+        raise redis.ConnectionError("There is no node to ask")
