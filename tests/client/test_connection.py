@@ -101,7 +101,7 @@ async def test_a_crowd_on_a_frozen_server_keeps_its_timeouts(stage, start_server
     server = start_server()
     client = stage.connect(server.url, flavor="asyncio").raw
     await acycle(client.lock("warm-up"))
-    locks = [client.lock(str(n)) for n in range(3000)]
+    locks = [client.lock(str(n)) for n in range(connection.WINDOW + 100)]
     server.pause()
     with takes(1, 2 + SLACK):
         tries = (lock.acquire(timeout=1) for lock in locks)
