@@ -98,7 +98,7 @@ async def _contend(
                 return grant
             queue = not wait.is_over()
         elif reply.statuses[0].role == HOLD:  # a grant that came too late to be believed
-            late_until = min(late_until, session.give_up_at(options, wait, session.now()))
+            late_until = min(late_until, session.last_try_at(options, wait, session.now()))
             if session.now() >= late_until:
                 raise session.unavailable(options, "its replies take longer than the lease")
         elif not wait.is_over():
@@ -130,12 +130,12 @@ async def subscribe(session: Session, row: Row, wait: Wait, patient: bool = Fals
         await session.call(options, calls.update(options, session.table.id), wait)
     row.will_park(wait)
     subscription = session.listen(row)
-    give_up = session.give_up_at(options, wait, session.now())
-    until = give_up if patient else min(wait.deadline, give_up)
+    retry_until = session.last_try_at(options, wait, session.now())
+    until = retry_until if patient else min(wait.deadline, retry_until)
     while not subscription.stream and (patient or not wait.is_over()):
         session.table.require_open(options)
         error = subscription.error
-        if (error and not is_transient(error)) or session.now() >= give_up:
+        if (error and not is_transient(error)) or session.now() >= retry_until:
             raise session.unavailable(options, error or "it confirms no subscription") from error
         await wait.park(until)
     return not wait.is_over()

@@ -65,14 +65,14 @@ class Condition:
         sleep.check()
         for row in rows:
             await holds.send_notifies(session, row)
-        waiter, call = Row(table, rows[-1].options, caller, 0), Wait(session.runtime, options.name)
+        waiter, wait = Row(table, rows[-1].options, caller, 0), Wait(session.runtime, options.name)
         try:
-            table.open(waiter, call)
-            await subscribe(session, waiter, call)
+            table.open(waiter, wait)
+            await subscribe(session, waiter, wait)
             holds.suspend(session, rows := self._valid_holds(session, caller), waiter)
             notified, stop = await _Sleeper(session, waiter, rows, self._list).run(sleep)
         except BaseException as error:
-            call.failed = True
+            wait.failed = True
             if waiter.count:
                 reason = f"a wait on a condition could not get it back: {error!r}"
                 table.apply(waiter, Entry.lose, reason)

@@ -31,8 +31,10 @@ def summary(state: dict[str, Any], entries: list[dict[str, Any]]) -> dict[str, A
 async def wait(
     session: Session, caller: Owner, latch: Options, timeout: float, interrupt: Interrupt | None
 ) -> bool:
-    call = Wait(session.runtime, latch.name, timeout, interrupt)
-    grant = await passing(session, latch, caller, call, lambda row: contend(session, row, call))
+    waiting = Wait(session.runtime, latch.name, timeout, interrupt)
+    grant = await passing(
+        session, latch, caller, waiting, lambda row: contend(session, row, waiting)
+    )
     return grant is not None
 
 

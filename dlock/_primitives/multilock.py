@@ -24,10 +24,12 @@ from dlock._session.release import Release
 from dlock._session.session import Session
 from dlock._session.table import Row
 from dlock._session.wait import Wait
-from dlock._state.entry import RELEASING, Entry
+from dlock._state.entry import Entry
+from dlock._transport.errors import is_outage
 from dlock._transport.request import Call
 
 MOST_AT_ONCE = 1000  # names that are tried in one round trip
+NAMES_PER_SECOND = 5000  # of its lease: one client could not renew many more in time
 
 
 class MultiGrant:
@@ -94,36 +96,46 @@ class MultiLock(Holdable):
         )
         self.locks = [writer(defaults, name, each) for name in self.names]
         self.options = self.locks[0].options
+        if len(self.names) > max(MOST_AT_ONCE, NAMES_PER_SECOND * self.options.lease):
+            least = len(self.names) / NAMES_PER_SECOND
+            raise ValueError(f"{len(self.names):,} names need a lease of {least:g} seconds or more")
         # By which a lock's Grant knows this multilock's, through any handle
         self.id = hashlib.sha256(" ".join(map(escape, self.names)).encode()).digest()
 
     async def acquire(
         self, session: Session, caller: Owner, wait: Wait, count: int = 1
     ) -> MultiGrant | None:
+        too_slow = False
         while True:
-            grants: list[Grant] = []
+            grants, undo = list[Grant](), None
             try:
                 await self._take(session, caller, wait, grants)
                 if len(grants) == len(self.locks) and all(grant.valid for grant in grants):
                     return self._join(grants)
-                # Busy, or one was lost during the wait for another.
-                undo, grants = self._undo(session, caller, grants), []
+                # Busy, or one was lost while it took another.
+                undo = self._undo(session, caller, grants)
                 with contextlib.suppress(LockLostError, NotOwnerError):
-                    await undo.send()
+                    await undo.begin().send()
             except BaseException as error:
                 wait.failed = True
-                undo = self._undo(session, caller, grants)
-                if not isinstance(error, UnavailableError | GeneratorExit):
+                sending = undo is None and not isinstance(error, UnavailableError | GeneratorExit)
+                undo = (undo or self._undo(session, caller, grants)).begin()
+                if sending:
                     with contextlib.suppress(DlockError):
                         await undo.send()
+                undo.cut_short()
                 raise
-            if wait.is_over():
+            if len(grants) == len(self.locks) and not any(g._entry.queued for g in grants):
+                if too_slow or wait.is_over():
+                    raise session.unavailable(self.options, "the names take longer than the lease")
+                too_slow = True
+            elif wait.is_over():
                 return None
 
     def _undo(self, session: Session, caller: Owner, grants: list[Grant]) -> MultiRelease:
         taken = zip(self.locks, grants, strict=False)
         parts = [lock.release(session, caller, grant=grant) for lock, grant in taken]
-        return MultiRelease(session, self, parts).begin()
+        return MultiRelease(session, self, parts)
 
     async def _take(self, session: Session, caller: Owner, wait: Wait, grants: list[Grant]) -> None:
         """After a busy name only a few are tried together, or the work could be quadratic."""
@@ -215,25 +227,30 @@ async def _try_together(
             if not granted or not (grant := await contend(session, row, wait, sent=call)):
                 break
             grants.append(grant)
-        await _give_back(session, tries[len(grants) - kept :], wait)
+        rest = tries[len(grants) - kept :]
+        await _give_back(session, rest, wait)
     except BaseException:
         for row in rows[len(grants) - kept :]:
             table.apply(row, Entry.release, row.holds, session.now())
+            table.apply(row, Entry.release_failed, session.now())
         raise
-    return len(grants) - kept == len(locks)
+    if rest and is_outage(error := rest[0][1].outcome) and session.now() >= wait.first_try().at:
+        raise session.unavailable(rest[0][0].options, error) from error
+    return not rest
 
 
 async def _give_back(session: Session, tries: list[tuple[Row, Call]], wait: Wait) -> None:
-    table = session.table
+    """Releases the tries that were granted. Those that got no reply are left to the background."""
+    table, granted = session.table, []
     for row, call in tries:
-        if not row.is_waiting:
-            continue
-        if isinstance(reply := replies.read(call, row.options.name), replies.Reply):
-            table.answered(row, reply, call.unanswered)
-        else:
+        reply = replies.read(call, row.options.name)
+        if row.is_waiting and not isinstance(reply, replies.Reply):
             table.apply(row, Entry.request_over, call.unanswered)
+        elif row.is_waiting and isinstance(reply, replies.Reply):
+            table.answered(row, reply, call.unanswered)
+        granted += [row] if row.stamp else []
         table.apply(row, Entry.release, row.holds, session.now())
-    await holds.withdraw_all(session, [row for row, _ in tries if row.state is RELEASING], wait)
+    await holds.withdraw_all(session, granted, wait)
 
 
 class MultiRelease:

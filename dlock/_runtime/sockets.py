@@ -11,6 +11,7 @@ import math
 import socket
 import ssl
 import threading
+from collections import OrderedDict
 from collections.abc import Callable
 
 from dlock._runtime.base import Receiver, clock
@@ -30,7 +31,7 @@ class SocketStream:
         self._unsent = b""
         self._alarm = math.inf
         self._leader: int | None = None  # the thread that waits on the socket
-        self._followers: dict[ThreadParker, None] = {}
+        self._followers: OrderedDict[ThreadParker, None] = OrderedDict()
         self._leaders_poller: Poller | None = None
         self._listeners_poller: Poller | None = None
         self._reading = False  # if it is found set, Ctrl-C has lost bytes that were read
@@ -106,10 +107,11 @@ class SocketStream:
                     self._receiver.disconnected("A read was interrupted")
             raise
         finally:
-            if self._leader == thread:
-                self._leader = None
-            if self._followers:
-                self._find_leader(parker)
+            with self._lock:
+                if self._leader == thread:
+                    self._leader = None
+                if self._followers:
+                    self._find_leader(parker)
 
     async def listen(self, parker: ThreadParker, until: float) -> None:
         while (poller := self._listeners_poller) and not parker.permit and clock() < until:
@@ -144,13 +146,13 @@ class SocketStream:
             self._receiver.alarm()
 
     def _find_leader(self, leaving: ThreadParker) -> None:
-        with self._lock:
-            self._followers.pop(leaving, None)
-            if self._leader is None:
-                for follower in self._followers:
-                    if not follower.permit:
-                        follower.wake()
-                        break
+        """A follower that is woken and does not lead enters itself again."""
+        self._followers.pop(leaving, None)
+        while self._leader is None and self._followers:
+            follower = self._followers.popitem(last=False)[0]
+            if not follower.permit:
+                follower.wake()
+                return
 
     def close(self) -> None:
         self._closed, self._alarm = True, math.inf

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import asyncio
+import inspect
 import math
 import socket
 import threading
@@ -52,7 +54,8 @@ class Threads:
         while self._callbacks:
             function, args = self._callbacks.popleft()
             try:
-                function(*args)
+                if inspect.iscoroutine(result := function(*args)):
+                    asyncio.run(result)
             except BaseException:  # SystemExit too, which would end this thread and nothing else
                 log.exception("the callback %r failed", function)
         return math.inf

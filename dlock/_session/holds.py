@@ -35,10 +35,10 @@ async def restate(session: Session, row: Row, lease: float, wait: Wait | None = 
     call.confirm = calls.GRANTS if lease else None
     # There is nothing to ask about once the hold has run out.
     now = session.now()
-    give_up = min(session.give_up_at(options, wait, now), max(row.deadline, now + GRACE))
+    retry_until = min(session.last_try_at(options, wait, now), max(row.deadline, now + GRACE))
     try:
         await session.pipeline(options, (call,), wait)
-        reply = await session.call(options, call, wait, give_up)
+        reply = await session.call(options, call, wait, retry_until)
     except ConflictError:
         table.apply(row, Entry.lose, "its key has been taken over")
         return
@@ -77,7 +77,7 @@ async def send_release(
     row: Row,
     call: Call | None = None,
     wait: Wait | None = None,
-    give_up: float | None = None,
+    retry_until: float | None = None,
 ) -> bytes | None:
     """Tells Redis that an entry is given up. If that fails, the background goes on trying.
 
@@ -88,7 +88,7 @@ async def send_release(
         call = call or release_call(session, row)
         if row.notifies:
             await send_notifies(session, row)
-        reply = await session.call(options, call, wait, give_up)
+        reply = await session.call(options, call, wait, retry_until)
     except ConflictError:
         return GONE
     except BaseException:
@@ -122,7 +122,7 @@ async def withdraw(session: Session, row: Row, error: BaseException | None = Non
     hopeless = isinstance(error, GeneratorExit) or is_outage(error and error.__cause__)
     if row.state is RELEASING and not hopeless:
         with contextlib.suppress(DlockError):
-            await send_release(session, row, give_up=session.now() + GRACE / 2)
+            await send_release(session, row, retry_until=session.now() + GRACE / 2)
             table.apply(row, Entry.end)
 
 

@@ -121,7 +121,8 @@ class Batch:
     async def _round(self, deadline: Deadline) -> bool:
         """Returns whether Redis answered."""
         with self._table.mutex:
-            taken = self._take()
+            # Once the client is closed, `flush` alone sends: at exit nobody waits for the worker.
+            taken = [] if self._table.closed and deadline is NEVER else self._take()
         try:
             if taken:
                 patience = GRACE / 2 if self._table.closed else self._patience_for(taken)

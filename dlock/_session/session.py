@@ -78,7 +78,7 @@ class Session:
                     row.ask_by(self.now())  # it was held for a while with nobody listening
             return row.subscription
 
-    def give_up_at(self, options: Options, wait: Wait | None, start: float) -> float:
+    def last_try_at(self, options: Options, wait: Wait | None, start: float) -> float:
         """When a request stops being retried."""
         if wait and wait.deadline < math.inf:
             return wait.deadline + GRACE
@@ -94,7 +94,7 @@ class Session:
         options: Options,
         call: Call,
         wait: Wait | None = None,
-        give_up: float | None = None,
+        retry_until: float | None = None,
         creates: Row | None = None,
     ) -> Reply:
         """Sends the request until it is answered. Raises a refusal, or `UnavailableError`.
@@ -103,34 +103,36 @@ class Session:
         """
         start = self.now()
         if call.outcome is UNSENT:
-            deadline = Deadline(give_up) if give_up else wait.first_try() if wait else NEVER
+            deadline = Deadline(retry_until) if retry_until else wait.first_try() if wait else NEVER
             await self.router.send((call,), options.patience, deadline)
         outcome = replies.read(call, options.name)
         if type(outcome) is Reply:
             return outcome
-        give_up = give_up or self.give_up_at(options, wait, start)
+        retry_until = retry_until or self.last_try_at(options, wait, start)
         if self.now() > start + GRACE + STALL and not isinstance(outcome, redis.TimeoutError):
-            give_up = max(give_up, self.now() + GRACE)  # this process was held up, not Redis
+            retry_until = max(
+                retry_until, self.now() + GRACE
+            )  # this process was held up, not Redis
         try:
             return await self._retry(
-                options, call, wait or Wait(self.runtime, options.name), give_up
+                options, call, wait or Wait(self.runtime, options.name), retry_until
             )
         except DlockError:
             if creates:
                 self.table.apply(creates, Entry.request_over, call.unanswered)
             raise
 
-    async def _retry(self, options: Options, call: Call, wait: Wait, give_up: float) -> Reply:
+    async def _retry(self, options: Options, call: Call, wait: Wait, retry_until: float) -> Reply:
         patience, pause = options.patience, 0.0
         while not isinstance(outcome := replies.read(call, options.name), Reply):
             if isinstance(outcome, DlockError):
                 raise outcome
             now = self.now()
-            if not is_transient(outcome) or now >= give_up - LAST_TRY:
+            if not is_transient(outcome) or now >= retry_until - LAST_TRY:
                 raise self.unavailable(options, outcome) from outcome
             log.debug("retrying a request for %r: %s", options.name, outcome)
             if pause:
-                await wait.park(min(now + pause, give_up - LAST_TRY))
+                await wait.park(min(now + pause, retry_until - LAST_TRY))
             wait.check()
             self.table.require_open(options)
             if self.now() > call.expires:
@@ -138,7 +140,7 @@ class Session:
             pause = min(pause * 2 + 0.01, 0.25)
             if isinstance(outcome, redis.TimeoutError):
                 patience = min(patience * 2, 4 * GRACE)
-            await self.router.send((call,), patience, Deadline(give_up, LAST_TRY))
+            await self.router.send((call,), patience, Deadline(retry_until, LAST_TRY))
             if isinstance(outcome, Unconfirmed) and is_outage(call.outcome):
                 call.outcome = outcome  # a last, short try can end while WAIT is still waiting
         return outcome
@@ -169,7 +171,7 @@ class Session:
         with contextlib.suppress(DlockError):  # their own renewals will do it, only later
             while reply.unfinished:
                 call = calls.update(options, self.table.id)
-                reply = await self.call(options, call, give_up=self.now() + GRACE)
+                reply = await self.call(options, call, retry_until=self.now() + GRACE)
 
     async def primaries(self) -> list[Address]:
         if self.table.closed:
@@ -192,6 +194,7 @@ class Session:
                     running = exiting and row.caller.daemon and row.caller.alive()
                     if running or row.options.detached:
                         continue
+                if row.grant:  # a hold, or a wait on a condition that is to get one back
                     if exiting:
                         row.grant = None  # it is too late to start a thread for `on_lost`
                     row.lose(CLOSED)

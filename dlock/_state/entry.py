@@ -10,7 +10,7 @@ Exclusion rests on three rules:
 Only the methods here change an entry. Each is an event, and takes the time as an argument. What is
 then to be done follows from the fields alone: a caller with `news` is unparked, a `loss` is told,
 and at `send_at` Redis is sent a renewal or the release. So work that Ctrl-C cuts short is still
-owed afterwards. docs/internals.md has the transitions as a table.
+owed afterwards. The session's `Table.settle` does it. docs/internals.md has the transitions.
 """
 
 from __future__ import annotations
@@ -115,7 +115,7 @@ class Entry:
             self.seq, self.unanswered = self.seq + 1, self.unanswered + 1
 
     def request_over(self, unanswered: int) -> None:
-        """So many copies of that request were sent and got no reply."""
+        """`request` counted one copy as unanswered, to be safe. This is the true number."""
         self.unanswered += unanswered - 1
 
     def answered(self, status: Status, sent: float, now: float, barged: bool = False) -> None:
@@ -272,14 +272,16 @@ class Entry:
 
     def give_up(self, now: float, holds: int = 0) -> None:
         """The one way out, for a release, a timeout, a cancellation and a close alike."""
+        state, send_at, deadline = self.state, self.send_at, self.deadline
+        if state is not RELEASING and state is not ENDED:
+            if self.stamp or self.unanswered:
+                state, send_at, deadline = RELEASING, now + HEAD_START, max(deadline, now)
+            else:
+                owed = self.loss and self.count - holds > self.taken
+                state, send_at = LOST if owed else ENDED, math.inf
+        # No call comes between these, so neither can Ctrl-C.
         self.count, self.seq = self.count - holds, self.seq + 1
-        if self.state is RELEASING or self.state is ENDED:
-            return
-        if self.stamp or self.unanswered:
-            self.deadline = max(self.deadline, now)
-            self.state, self.send_at = RELEASING, now + HEAD_START
-        else:
-            self.end()
+        self.state, self.send_at, self.deadline = state, send_at, deadline
 
     def releasing(self, now: float) -> None:
         """Someone is sending its release. Nobody else will, unless that sender vanishes."""

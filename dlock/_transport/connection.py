@@ -32,12 +32,12 @@ class _Wait(Request):
         self.requests, self.wanted = requests, replicas
 
 
-def _finish(request: Request) -> None:
+def _unpark(request: Request, parker: Parker | None) -> None:
     """The parker goes last, so that if Ctrl-C cuts this short, the connection's failure unparks."""
-    request.waiting = False
-    if request.parker:
-        request.parker.unpark()
-        request.parker = None
+    if parker:
+        parker.unpark()
+        if request.parker is parker:  # its caller may have sent it elsewhere by now
+            request.parker = None
 
 
 class Connection:
@@ -80,9 +80,9 @@ class Connection:
             with self.lock:
                 parker = self._submit(requests, patience, urgent)
             for request in requests:
-                while request.waiting:
+                while request.waits_on:
                     await self._stream.park(parker, deadline.at)
-                    if request.waiting and self._is_overdue(deadline):
+                    if request.waits_on and self._is_overdue(deadline):
                         self._discard(requests, Overdue("Timeout waiting for a reply"))
         except BaseException:
             self._discard(requests, redis.ConnectionError("The request was cut short"))
@@ -101,28 +101,24 @@ class Connection:
     def _discard(self, requests: Iterable[Request], error: Exception) -> None:
         with self.lock:
             for request in requests:
-                if request.waiting:
-                    request.outcome, request.waiting, request.parker = error, False, None
+                if request.waits_on is self:
+                    request.outcome, request.waits_on, request.parker = error, None, None
             if self._writing:
                 self.disconnected("A write was interrupted")
 
     def _submit(self, requests: Sequence[Request], patience: float, urgent: bool) -> Parker:
         if self._writing:
             self.disconnected("A write was interrupted")
-        now, first, idle = self._now(), requests[0], not self._in_flight
-        if (
-            alone := idle
-            and first is requests[-1]
-            and not (first.replicas or first.asking or self.error)
-        ):
-            # It leaves before the bookkeeping, which then overlaps with Redis's work.
-            self._writing, first.sent, first.unanswered = True, now, first.unanswered + 1
-            self._stream.write(first.data)
-            self._in_flight.append(first)
-            self._writing = False
-        parker = self._runtime.parker()
+        now, parker, idle = self._now(), self._runtime.parker(), not self._in_flight
         for request in requests:
-            request.waiting, request.parker = True, parker
+            request.waits_on, request.parker = self, parker
+        alone = idle and len(requests) == 1 and not (request.replicas or request.asking)
+        if alone and not self.error:
+            # It leaves before the rest of the bookkeeping, which then overlaps with Redis's work.
+            self._writing, request.sent, request.unanswered = True, now, request.unanswered + 1
+            self._stream.write(request.data)
+            self._in_flight.append(request)
+            self._writing = False
         if self.error:
             self._discard(requests, self.error)
             return parker
@@ -145,7 +141,7 @@ class Connection:
         backlog, in_flight, commands = self._backlog, self._in_flight, []
         self._writing, busy = True, bool(in_flight)
         while backlog and room > 0:
-            if (request := backlog[0]).waiting:
+            if (request := backlog[0]).waits_on is self:
                 if request.asking:
                     in_flight.append(Request(_ASKING))
                     commands.append(_ASKING)
@@ -177,11 +173,11 @@ class Connection:
                 return
             # It is removed last, so that a failure on the way still finds it.
             request = self._in_flight[0]
-            if request.waiting:
+            if request.waits_on is self:
                 request.outcome = reply
                 if not request.replicas:
-                    request.unanswered -= 1
-                    _finish(request)
+                    request.waits_on, request.unanswered = None, request.unanswered - 1
+                    _unpark(request, request.parker)
                 if now - request.sent < self.round_trip:
                     self.round_trip = now - request.sent
             elif request is self._wait:
@@ -194,9 +190,10 @@ class Connection:
 
     def _acknowledge(self, wait: _Wait, acks: Any) -> None:
         for request in wait.requests:
-            if request.waiting:
-                request.acks, request.unanswered = acks, request.unanswered - 1
-                _finish(request)
+            if request.waits_on is self:
+                request.acks = acks
+                request.waits_on, request.unanswered = None, request.unanswered - 1
+                _unpark(request, request.parker)
         enough = isinstance(acks, int) and acks >= wait.wanted
         timeout = self._wait_timeout * (0.5 if enough else 2)
         self._wait, self._wait_timeout = None, min(max(timeout, SHORTEST_WAIT), LONGEST_WAIT)
@@ -234,9 +231,10 @@ class Connection:
         """It may be called again, and then finishes what Ctrl-C cut short."""
         self.error = self.error or error
         for request in list(self._waiting()):
-            if request.waiting:
-                request.outcome = self.error
-            _finish(request)
+            if request.waits_on is self:
+                request.outcome, request.waits_on = self.error, None
+            if not request.waits_on:
+                _unpark(request, request.parker)
         self._stream.close()
 
     def close(self) -> None:

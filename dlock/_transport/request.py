@@ -24,7 +24,7 @@ class Request:
         "replicas",
         "sent",
         "unanswered",
-        "waiting",
+        "waits_on",
     )
 
     def __init__(self, data: bytes) -> None:
@@ -35,7 +35,7 @@ class Request:
         self.asking = False  # it goes to a node to which its slot is migrating
         self.replicas = 0  # how many have to acknowledge it
         self.acks: Any = 0  # how many did, or the error that WAIT gave
-        self.waiting = False  # its caller wants the outcome, and does not have it yet
+        self.waits_on: object = None  # the connection from which its caller expects the outcome
         self.parker: Parker | None = None  # of that caller, until it has been unparked
 
 

@@ -205,3 +205,28 @@ def test_a_signal_handler_may_use_the_client_while_its_thread_reads(connect, pro
         eventually(lambda: seen, ["inner"])
     finally:
         signal.signal(signal.SIGUSR1, before)
+
+
+@pytest.mark.threads
+def test_a_handler_may_use_the_client_at_any_call(client):
+    outer, inner = client.lock("outer"), client.lock("inner")
+    cycle(outer)
+    for nth in itertools.count():
+        with keyboard_interrupt(nth, 1, handler=lambda: cycle(inner)) as fired:
+            cycle(outer)
+        if not fired:
+            break
+    eventually(client.infos, [])
+
+
+@pytest.mark.threads
+def test_on_lost_may_be_async_in_threads(client):
+    lost = []
+
+    async def on_lost(grant):
+        await asyncio.sleep(0)
+        lost.append(grant.name)
+
+    client.lock("name", on_lost=on_lost).acquire()
+    client.break_lock("name")
+    eventually(lambda: lost, ["name"])

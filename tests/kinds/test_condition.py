@@ -280,3 +280,17 @@ async def test_notifying_a_crowd(aclient, fair):
         await condition.notify_all()
     await asyncio.gather(*tasks)
     assert woken == arrived
+
+
+def test_a_close_during_a_wait_is_told_as_a_loss(client, connect, actor):
+    lost, waiter = [], actor()
+    lock = client.lock("name", on_lost=lost.append)
+    waiter(lock.acquire)
+    wait = waiter.start(lock.condition().wait)
+    eventually(connect().lock("name").condition().queue_length, 1)
+    client.close()
+    with pytest.raises(dlock.ClientClosed):
+        wait.result()
+    eventually(lambda: len(lost), 1)
+    with pytest.raises(dlock.LockLostError):
+        waiter(lock.release)

@@ -9,6 +9,7 @@ import time
 import pytest
 
 import dlock
+from support.interrupts import keyboard_interrupt
 from support.waiting import BRIEF, STEADY, eventually, takes
 
 
@@ -196,3 +197,43 @@ def test_the_work_is_linear_in_the_names(client):
         return next(count)
 
     assert calls(3000) < 15 * calls(300)
+
+
+@pytest.mark.threads
+@pytest.mark.filterwarnings("ignore:coroutine .* was never awaited")
+def test_ctrl_c_in_a_failing_acquire_leaves_the_callers_own_hold(client, other):
+    multi, own = client.multilock(["a", "b"]), client.lock("a")
+    with other.lock("b"), own:
+        for nth in itertools.count():
+            with keyboard_interrupt(nth, 1) as fired:
+                multi.acquire(blocking=False)
+            assert own.hold_count == 1, fired
+            if not fired:
+                break
+
+
+def test_a_silent_server_is_asked_once_by_a_call_that_may_not_wait(connect, proxy):
+    multi = connect(proxy.url).multilock(list("abc"))
+    with multi:
+        pass
+    proxy.blackhole()
+    before = len(proxy.requests)
+    with pytest.raises(dlock.UnavailableError):
+        multi.acquire(blocking=False)
+    assert sum(b'"entry"' in b"".join(command) for command in proxy.requests[before:]) == 3
+    proxy.heal()
+
+
+def test_too_many_names_for_the_lease_are_refused(client):
+    with pytest.raises(ValueError, match=r"6,000 names need a lease of 1\.2 seconds"):
+        client.multilock(map(str, range(6000)), lease=1)
+
+
+def test_names_that_take_longer_than_the_lease_are_not_called_busy(connect, proxy):
+    client = connect(proxy.url)
+    multi = client.multilock(list("abcdefg"), lease=BRIEF, renew=False)
+    with client.lock("b"), client.lock("d"), client.lock("f"):  # re-entries take a round trip each
+        proxy.delay(BRIEF / 4)
+        with pytest.raises(dlock.UnavailableError, match="longer than the lease"):
+            multi.acquire()
+        proxy.heal()

@@ -121,10 +121,10 @@ async def test_a_timeout_holds_behind_a_patient_crowd_and_a_silent_server(stage,
     await asyncio.gather(*crowd, return_exceptions=True)
 
 
-async def test_a_pause_of_the_loop_sends_nobody_to_the_back_of_the_line(aclient, caplog):
+async def test_a_pause_of_the_loop_makes_nobody_resend(aclient, caplog):
     caplog.set_level(logging.DEBUG, "dlock")
     lock = aclient.lock("name")
-    await asyncio.gather(*(lock.locked() for _ in range(20)))  # opens the connections
+    await asyncio.gather(*(lock.locked() for _ in range(20)))  # opens the connection
     caplog.clear()
 
     async def pause():
@@ -132,7 +132,7 @@ async def test_a_pause_of_the_loop_sends_nobody_to_the_back_of_the_line(aclient,
         time.sleep(1.3)  # noqa: ASYNC251 (a collection, longer than Redis may be silent)
 
     await asyncio.gather(*(pause() if n == 7 else lock.locked() for n in range(100)))
-    assert "free connection" not in caplog.text
+    assert "retrying" not in caplog.text
 
 
 def test_a_client_made_outside_the_loop_serves_one_loop_after_another(url, namespace):

@@ -15,29 +15,41 @@ def _is_finalizer(code):
 
 
 @contextlib.contextmanager
-def keyboard_interrupt(nth, times):
-    """Raise it on entry to the nth Python function that dlock calls, as a signal could."""
+def keyboard_interrupt(nth, times, handler=None):
+    """Raise it at the nth place in dlock where a signal could: on entry to a Python function, or
+    as a built-in one returns. With a `handler`, that runs there instead.
+    """
     library, calls, fired = str(Path(dlock.__file__).parent), itertools.count(), []
 
-    def hook(frame, event, arg):
+    def strike(place):
+        if len(fired) < times and next(calls) >= nth:
+            fired.append(place)
+            if not handler:
+                raise KeyboardInterrupt
+            handler()
+
+    def on_call(frame, event, arg):
         caller = frame.f_back.f_code
-        if _is_finalizer(frame.f_code):
-            return
-        if event == "call" and caller.co_filename.startswith(library) and next(calls) >= nth:
-            fired.append(f"{frame.f_code.co_qualname} from {caller.co_qualname}")
-            if len(fired) < times:
-                sys.setprofile(hook)  # A hook that raises is removed, so use the other kind.
-            raise KeyboardInterrupt
+        if caller.co_filename.startswith(library) and not _is_finalizer(frame.f_code):
+            strike(f"{frame.f_code.co_qualname} from {caller.co_qualname}")
+
+    # A hook that raises is removed, so a second strike has to come from the other one.
+    def on_any(frame, event, arg):
+        if event == "call" and fired:
+            on_call(frame, event, arg)
+        elif event == "c_return" and frame.f_code.co_filename.startswith(library):
+            strike(f"after {arg.__qualname__} in {frame.f_code.co_qualname}")
 
     previous = sys.gettrace()
     gc.disable()  # or other tests' finalizers would run here
-    sys.settrace(hook)
+    sys.settrace(on_call)
+    sys.setprofile(on_any)
     try:
         yield fired
     except KeyboardInterrupt:
         pass
     else:
-        assert not fired, f"the interrupt in {fired} was swallowed"
+        assert handler or not fired, f"the interrupt in {fired} was swallowed"
     finally:
         sys.setprofile(None)
         sys.settrace(previous)

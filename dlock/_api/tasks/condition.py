@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Awaitable, Callable
+from typing import Any, overload
 
 from dlock import _checks
 from dlock._api.tasks.grants import Grant
@@ -30,13 +31,31 @@ class Condition(Block[Grant]):
         """Gives up the lock until notified, and then takes it again. False after a timeout."""
         return self._sessions.as_caller(self._condition.wait, timeout, interrupt)
 
+    @overload
     def wait_for(
         self,
-        predicate: Callable[[], Awaitable[T] | T],
+        predicate: Callable[[], Awaitable[T]],
         timeout: Duration | None = None,
         *,
         interrupt: Interrupt | None = None,
-    ) -> Steps[T]:
+    ) -> Steps[T]: ...
+
+    @overload
+    def wait_for(
+        self,
+        predicate: Callable[[], T],
+        timeout: Duration | None = None,
+        *,
+        interrupt: Interrupt | None = None,
+    ) -> Steps[T]: ...
+
+    def wait_for(
+        self,
+        predicate: Callable[[], Any],
+        timeout: Duration | None = None,
+        *,
+        interrupt: Interrupt | None = None,
+    ) -> Steps[Any]:
         """Waits until the predicate is true, under one deadline, and returns its last value."""
         return self._sessions.as_caller(self._condition.wait_for, predicate, timeout, interrupt)
 

@@ -63,7 +63,7 @@ class BaseLock(Block[GrantT]):
         interrupt: Interrupt | None = None,
         on_queued: OnQueued | None = None,
     ) -> Steps[bool]:
-        """Takes one hold. False only ever means that the lock was busy.
+        """Await it to take one hold. False only ever means that the lock was busy.
 
         Setting `interrupt` ends the wait. If it has to wait, it calls `on_queued(place)` once.
         """

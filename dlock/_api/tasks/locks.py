@@ -57,7 +57,7 @@ class NamedLock(BaseLock[Grant]):
 
 
 class Lock(NamedLock):
-    """A reentrant mutex across processes."""
+    """A reentrant mutex across processes. `Client.lock` makes one."""
 
     def condition(self, name: str = "default") -> Condition:
         """One of this lock's conditions, which every process knows by the same name."""
@@ -87,7 +87,7 @@ class RWLock:
 
 
 class Semaphore(NamedLock):
-    """Leased permits, which belong to this handle."""
+    """Leased permits, which belong to this handle. `Client.semaphore` makes one."""
 
     _primitive: semaphore.Semaphore
 
@@ -124,7 +124,7 @@ class Semaphore(NamedLock):
 
 
 class MultiLock(BaseLock[MultiGrant]):
-    """Several locks, held all together or not at all."""
+    """Several locks, held all together or not at all. `Client.multilock` makes one."""
 
     _primitive: multilock.MultiLock
 
