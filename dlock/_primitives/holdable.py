@@ -29,6 +29,8 @@ class Releasing(Protocol):
 class Holdable(ABC):
     """`count` is a number of permits, or else 1."""
 
+    __slots__ = ("options",)
+
     options: Options  # of its first name
 
     @abstractmethod
@@ -61,6 +63,8 @@ class Holdable(ABC):
 
 
 class OneName(Holdable):
+    __slots__ = ()
+
     def __init__(self, options: Options) -> None:
         self.options = options
 

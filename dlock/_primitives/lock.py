@@ -29,6 +29,8 @@ def reader(defaults: Defaults, name: str, terms: Terms) -> Lock:
 
 
 class Lock(OneName):
+    __slots__ = ()
+
     def acquire(
         self, session: Session, caller: Owner, wait: Wait, count: int = 1
     ) -> Steps[Grant | None]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -12,6 +13,12 @@ from dlock._errors import NotOwnerError
 from dlock._protocol.text import escape, key_of, ms
 
 OnLost = Callable[[Any], object]
+
+
+@functools.lru_cache(64)
+def _shared(text: bytes) -> bytes:
+    """One copy for all the handles that have the same."""
+    return text
 
 
 def _not_the_owner(name: str) -> NotOwnerError:
@@ -53,7 +60,7 @@ class Options:
         self.lease_ms = ms(self.lease)
         fair = b',"fair":true' if self.fair or not self.barges else b""
         named = b',"named":true' if self.named else b""
-        self.json = b'"mode":"%b"%b%b%b' % (self.mode.encode(), fair, named, self.fields)
+        self.json = _shared(b'"mode":"%b"%b%b%b' % (self.mode.encode(), fair, named, self.fields))
         self.patience = min(max(self.lease / 4, 0.25), 1.0)
 
     @property

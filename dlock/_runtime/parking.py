@@ -16,12 +16,12 @@ def time_left(until: float) -> float:
 
 
 class ThreadParker:
-    __slots__ = ("_asleep", "permit", "wake_poll")
+    __slots__ = ("_asleep", "on_unpark", "permit")
 
     def __init__(self) -> None:
         self._asleep: threading.Lock | None = None  # made on demand: a lone thread needs none
         self.permit = False
-        self.wake_poll: Callable[[], None] | None = None  # while the thread waits on a socket
+        self.on_unpark: Callable[[], None] | None = None  # in place of `wake`, while on a stream
 
     async def park(self, until: float) -> None:
         while not self.permit and clock() < until:
@@ -43,8 +43,8 @@ class ThreadParker:
 
     def unpark(self) -> None:
         self.permit = True
-        if wake_poll := self.wake_poll:
-            wake_poll()
+        if on_unpark := self.on_unpark:
+            on_unpark()
         elif self._asleep:
             self.wake()
 

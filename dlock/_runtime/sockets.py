@@ -11,10 +11,10 @@ import math
 import socket
 import ssl
 import threading
-from collections import OrderedDict
+from collections import deque
 from collections.abc import Callable
 
-from dlock._runtime.base import Receiver, clock
+from dlock._runtime.base import Receiver, clock, reraise_if_foreign
 from dlock._runtime.parking import ThreadParker
 from dlock._runtime.polling import Poller, can_be_exclusive
 
@@ -30,8 +30,9 @@ class SocketStream:
         self._tls = isinstance(sock, ssl.SSLSocket)
         self._unsent = b""
         self._alarm = math.inf
-        self._leader: int | None = None  # the thread that waits on the socket
-        self._followers: OrderedDict[ThreadParker, None] = OrderedDict()
+        self._leader: dict[None, int] = {}  # the thread that waits on the socket, if any
+        self._followers: dict[ThreadParker, None] = {}
+        self._ready: deque[ThreadParker] = deque()  # followers that are unparked, and not yet woken
         self._leaders_poller: Poller | None = None
         self._listeners_poller: Poller | None = None
         self._reading = False  # if it is found set, Ctrl-C has lost bytes that were read
@@ -81,20 +82,22 @@ class SocketStream:
                 self._receiver.disconnected("Connection closed by server")
             more = self._tls or len(data) == _CHUNK  # TLS gives one record at a time
         self._reading = False
+        if self._ready:
+            self._wake_next()
 
     async def park(self, parker: ThreadParker, until: float) -> None:
         thread, poller = threading.get_ident(), self._leaders_poller
-        if self._leader == thread:  # a signal handler, above the frame that has to read for it
+        if self._leader.get(None) == thread:
+            # This is a signal handler, above the frame that would have to read for it.
             with self._lock:
                 self._receiver.disconnected("A signal handler needed the connection")
+        # Threads that queue for a Python lock go on taking turns at it, at a switch of threads
+        # each. So leaders are chosen without it, by steps that are atomic.
         try:
+            if not self._listeners_poller:
+                self._followers[parker] = None  # first, so that a leader that leaves now sees it
             while not parker.permit and (until == math.inf or clock() < until):
-                with self._lock:
-                    if self._leader is None and poller:
-                        self._leader = thread
-                    elif not self._listeners_poller:
-                        self._followers[parker] = None
-                if self._leader == thread and poller and not self._closed:
+                if poller and self._leader.setdefault(None, thread) == thread and not self._closed:
                     self._lead(parker, poller, until)
                 else:
                     self._follow(parker, until)
@@ -107,11 +110,13 @@ class SocketStream:
                     self._receiver.disconnected("A read was interrupted")
             raise
         finally:
-            with self._lock:
-                if self._leader == thread:
-                    self._leader = None
-                if self._followers:
-                    self._find_leader(parker)
+            if None in self._leader and self._leader[None] == thread:
+                del self._leader[None]
+            self._followers.pop(parker, None)
+            if self._ready:
+                self._wake_next()
+            if self._followers and not self._leader:
+                self._find_leader()
 
     async def listen(self, parker: ThreadParker, until: float) -> None:
         while (poller := self._listeners_poller) and not parker.permit and clock() < until:
@@ -122,18 +127,22 @@ class SocketStream:
         if self._unsent:
             until = min(until, clock() + _WRITE_RETRY)
         try:
-            parker.wake_poll = poller.wake
+            parker.on_unpark = poller.wake
             if not parker.permit:
                 poller.wait(min(self._alarm, until))
         finally:
-            parker.wake_poll = None
+            parker.on_unpark = None
         with self._lock:
             self.poll()
             if self._unsent or not parker.permit:
                 self._catch_up()
 
     def _follow(self, parker: ThreadParker, until: float) -> None:
-        parker.sleep(min(until, self._alarm))
+        if not self._listeners_poller and not self._closed:
+            parker.on_unpark = lambda: self._ready.append(parker)
+        if not parker.permit:
+            parker.sleep(min(until, self._alarm))
+        parker.on_unpark = None
         if clock() >= self._alarm:  # the leader may be stuck in a signal handler
             with self._lock:
                 self.poll()
@@ -145,11 +154,19 @@ class SocketStream:
         if clock() >= self._alarm:
             self._receiver.alarm()
 
-    def _find_leader(self, leaving: ThreadParker) -> None:
-        """A follower that is woken and does not lead enters itself again."""
-        self._followers.pop(leaving, None)
-        while self._leader is None and self._followers:
-            follower = self._followers.popitem(last=False)[0]
+    def _wake_next(self) -> None:
+        """Each wakes the next as it leaves: woken all at once, they would fight for the GIL."""
+        try:
+            while (parker := self._ready.popleft()) not in self._followers:
+                pass
+        except IndexError as error:
+            reraise_if_foreign(error)
+        else:
+            parker.wake()
+
+    def _find_leader(self) -> None:
+        """The newest follower will stay the longest."""
+        for follower in reversed(self._followers.copy()):
             if not follower.permit:
                 follower.wake()
                 return
@@ -159,6 +176,8 @@ class SocketStream:
         for poller in filter(None, (self._leaders_poller, self._listeners_poller)):
             poller.wake()  # a thread that waits there would keep the socket open
         self._leaders_poller = self._listeners_poller = None
+        for follower in self._followers.copy():
+            follower.wake()
         self._disconnect()
 
     def drop(self) -> None:

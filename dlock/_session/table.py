@@ -89,7 +89,7 @@ class Table:
         self.id = new_id()
         self.closed = False
         self.rows: dict[bytes, Row] = {}  # those that Redis may have
-        self.by_owner: dict[tuple[bytes, bytes], dict[Row, None]] = {}
+        self.by_owner: dict[tuple[bytes, bytes], list[Row]] = {}
         self._lost: OrderedDict[Row, None] = OrderedDict()
         self._numbers = itertools.count(1)
 
@@ -261,15 +261,18 @@ class Table:
             self.log(level, "lost %r (token %d): %s", options.name, row.token, row.loss)
 
     def _list(self, row: Row) -> None:
-        self.by_owner.setdefault((row.options.key, row.owner), {})[row] = None
+        rows = self.by_owner.setdefault((row.options.key, row.owner), [])
+        if row not in rows:
+            rows.append(row)
         row.listed = True
 
     def _retire(self, row: Row) -> None:
         """Redis no longer has it. A lost hold stays under its owner, for a release to find."""
         self.rows.pop(row.id, None)
         if row.listed and row not in self._lost:
-            rows = self.by_owner.get(place := (row.options.key, row.owner), {})
-            rows.pop(row, None)
+            rows = self.by_owner.get(place := (row.options.key, row.owner), [])
+            if row in rows:
+                rows.remove(row)
             if not rows:
                 self.by_owner.pop(place, None)
             row.listed = False
