@@ -16,6 +16,7 @@ MAX_WAITERS = 100_000
 def text(value: object, what: str, least: int = 1, most: int = MAX_NAME_BYTES) -> str:
     if not isinstance(value, str):
         raise TypeError(f"{what} must be a str, not {type(value).__name__}")
+    value = str.__str__(value)  # a subclass, such as an Enum, may format as something else
     size = len(value.encode("utf-8", "surrogatepass"))
     if not least <= size <= most:
         raise ValueError(f"{what} must be {least} to {most:,} bytes long, not {size:,}")

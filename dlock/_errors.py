@@ -54,3 +54,7 @@ class BrokenBarrierError(DlockError, threading.BrokenBarrierError, asyncio.Broke
 
 class TooManyReleases(NotOwnerError, ValueError):
     """Also a ValueError, which is what `BoundedSemaphore` raises."""
+
+
+class NoThread(DlockError, RuntimeError):
+    """Python would not start a thread: there are too many, or the interpreter is ending."""

@@ -1,4 +1,4 @@
-"""What stands behind a client, and what becomes of it at exit and in a forked child."""
+"""What stands behind a client, and what becomes of it at exit and in another process."""
 
 from __future__ import annotations
 
@@ -6,38 +6,93 @@ import atexit
 import os
 import weakref
 from abc import ABC, abstractmethod
+from typing import Any
 
 from dlock import _checks
 from dlock._checks import Duration
 from dlock._protocol.options import Defaults
+from dlock._protocol.text import new_id
 from dlock._runtime.base import log
+from dlock._session.session import Session
+from dlock._session.table import INHERITED
+from dlock._transport import memory
 from dlock._transport.settings import Deployment
 
 
 class Sessions(ABC):
-    """A client's settings, and its session in this process.
+    """A client's settings, and a session for each place in which the client is used.
 
-    Handles and background jobs keep it alive, so a `Client` may be dropped while it holds.
+    A session starts at its first use, so it gets the threads and sockets that gevent has patched in
+    by then. Handles and background jobs keep this alive, so a `Client` that holds may be dropped.
     """
 
-    def __init__(self, deployment: Deployment, namespace: str, lease: Duration) -> None:
+    def __init__(
+        self, deployment: Deployment, namespace: str, lease: Duration, made_by: int | None = None
+    ) -> None:
         self.deployment = deployment
         self.defaults = Defaults(_checks.namespace(namespace), _checks.lease(lease))
-        _all.add(self)
+        self.closed = False
+        self._made_by = made_by or os.getpid()
+        # By pid, since not every host runs Python's fork hooks, and by place within the process.
+        self._started: dict[tuple[int, Any], Session] = {}
+        self._id = new_id()
+        _all[self._id] = self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy is another client of the same servers, so it holds nothing of this one's."""
+        return _copy, (self._id, type(self), self.deployment, *self.defaults, self._made_by)
+
+    @abstractmethod
+    def _new_session(self, place: Any) -> Session: ...
 
     @abstractmethod
     def at_exit(self) -> None: ...
 
-    @abstractmethod
-    def after_fork(self) -> None: ...
+    def _start(self, place: Any) -> Session:
+        pid = os.getpid()
+        if pid != self._made_by and memory.is_fake(self.deployment.endpoint.kind):
+            raise RuntimeError(
+                "this client's memory:// server is in another process, so its locks would exclude "
+                "nobody there; give a real server, such as dlock.embedded.Server, or if no other "
+                "process needs them, make the client in this one"
+            )
+        self._disown(everything=False)
+        session = self._new_session(place)
+        session.table.closed = self.closed
+        return self._started.setdefault((pid, place), session)
+
+    def _own(self) -> list[tuple[Any, Session]]:
+        """This process's sessions, each with its place."""
+        started = self._started.copy().items()
+        return [(place, session) for (pid, place), session in started if pid == os.getpid()]
+
+    def _disown(self, everything: bool) -> None:
+        """Lets go of the sessions that came with a fork."""
+        for key in self._started.copy():
+            if (everything or key[0] != os.getpid()) and (session := self._started.pop(key, None)):
+                session.table.disown(INHERITED)
+                session.runtime.disown(forked=True)
 
 
-_all: weakref.WeakSet[Sessions] = weakref.WeakSet()
+_all: weakref.WeakValueDictionary[bytes, Sessions] = weakref.WeakValueDictionary()
+_copies: weakref.WeakValueDictionary[bytes, Sessions] = weakref.WeakValueDictionary()
+
+
+def _copy(original: bytes, kind: type[Sessions], *settings: Any) -> Sessions:
+    """A pool's worker gets a copy with every job, and they must not all open connections."""
+    sessions = _copies.get(original)
+    if sessions is None or sessions.closed:
+        sessions = _copies[original] = kind(*settings)
+    return sessions
+
+
+def _every() -> list[Sessions]:
+    return [sessions for ref in _all.valuerefs() if (sessions := ref())]
 
 
 @atexit.register
 def _at_exit() -> None:
-    for sessions in list(_all):
+    for sessions in _every():
         try:
             sessions.at_exit()
         except Exception:
@@ -45,8 +100,9 @@ def _at_exit() -> None:
 
 
 def _after_fork() -> None:
-    for sessions in list(_all):
-        sessions.after_fork()
+    """Not needed for exclusion, but a child's copy of a socket hides its parent's death."""
+    for sessions in _every():
+        sessions._disown(everything=True)
 
 
 if hasattr(os, "register_at_fork"):

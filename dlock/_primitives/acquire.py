@@ -9,6 +9,7 @@ from dlock._protocol import calls
 from dlock._protocol.options import Options
 from dlock._protocol.replies import HOLD
 from dlock._runtime.base import T
+from dlock._session import deadlock
 from dlock._session.grant import Grant
 from dlock._session.holds import abandon
 from dlock._session.owners import Owner
@@ -76,9 +77,8 @@ async def _contend(
 ) -> Grant | None:
     table, options = session.table, row.options
     # One who joins the queue before it listens could be passed over, so it only tries at first.
-    if not (queue or call) and session.is_listening(options) and not wait.is_over():
-        queue = True
-        session.listen(row)
+    if not (queue or call) and session.is_listening(options):
+        queue = _join_at_once(session, row, wait)
     late_until = math.inf
     while True:
         if call is None:
@@ -102,12 +102,20 @@ async def _contend(
             if session.now() >= late_until:
                 raise session.unavailable(options, "its replies take longer than the lease")
         elif not wait.is_over():
+            deadlock.check(session, row)
             queue = await subscribe(session, row, wait)
         elif reply.expiry > 0 or session.now() >= wait.deadline + GRACE / 2:
             # At 0 Redis is still clearing out the dead, who must not make the name "busy".
             table.apply(row, Entry.release, row.holds, session.now())
             await session.finish_serving(options, reply)
             return None
+
+
+def _join_at_once(session: Session, row: Row, wait: Wait) -> bool:
+    if wait.is_over() or deadlock.is_possible(session, row):
+        return False
+    session.listen(row)
+    return True
 
 
 async def park(session: Session, row: Row, wait: Wait) -> Grant | None:

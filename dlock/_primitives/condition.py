@@ -32,8 +32,8 @@ class Condition:
         self.options, self.name = options, _checks.text(name, "name")
         self._list = LIST + escape(self.name)
 
-    def _valid_holds(self, session: Session, caller: Owner) -> list[Row]:
-        rows = session.table.owed(self.options, caller)
+    def _valid_holds(self, session: Session, caller: Owner, any_flow: bool = False) -> list[Row]:
+        rows = session.table.owed(self.options, caller, any_flow)
         if not rows:
             raise self.options.not_held(self.options.name)
         for row in rows:
@@ -43,7 +43,10 @@ class Condition:
 
     def notify(self, session: Session, caller: Owner, n: int) -> Steps[None]:
         """Books the notify at once. What it returns sends it."""
-        waiters, row = _checks.integer(n, "n", 0), self._valid_holds(session, caller)[-1]
+        waiters, row = (
+            _checks.integer(n, "n", 0),
+            self._valid_holds(session, caller, any_flow=True)[-1],
+        )
         holds.notify(session, row, self._list, waiters)
         return holds.send_notifies(session, row)
 
@@ -58,14 +61,14 @@ class Condition:
         table, options = session.table, self.options
         rows = self._valid_holds(session, caller)
         if any(
-            row.is_owed and row.options.mode == "shared"
-            for row in table.known(options, rows[0].owner)
+            row.is_owed and row.options.mode == "shared" for row in table.known(options, caller)
         ):
             raise DeadlockError(CANNOT_AWAIT, options.name)
         sleep.check()
         for row in rows:
             await holds.send_notifies(session, row)
-        waiter, wait = Row(table, rows[-1].options, caller, 0), Wait(session.runtime, options.name)
+        owner = caller if options.owner else rows[-1].caller
+        waiter, wait = Row(table, rows[-1].options, owner, 0), Wait(session.runtime, options.name)
         try:
             table.open(waiter, wait)
             await subscribe(session, waiter, wait)
@@ -126,14 +129,14 @@ class _Sleeper:
                 if waiter.state is not HELD and not waiter.loss:
                     await contend(session, waiter, self._untimed(), queue=True)
                 break
-            except (Interrupted, asyncio.CancelledError, KeyboardInterrupt) as error:
-                if isinstance(stop, KeyboardInterrupt):
-                    raise  # Ctrl-C twice is the way out of waiting for the lock
+            except (Exception, asyncio.CancelledError, KeyboardInterrupt) as error:
+                if isinstance(error, DlockError) and not isinstance(error, Interrupted):
+                    if stop:  # a cancellation stays one; the grant tells of the loss
+                        raise stop from error
+                    raise
+                if stop and not isinstance(stop, Interrupted | asyncio.CancelledError):
+                    raise  # a second Ctrl-C, or signal, is the way out of waiting for the lock
                 stop, sleep = error, Wait(session.runtime, waiter.options.name, 0)
-            except DlockError as error:
-                if stop:  # a cancellation stays one; the grant tells of the loss
-                    raise stop from error
-                raise
         if stop:
             session.table.apply(waiter, Entry.tick, session.now())  # finishes what it cut short
         # Redis cannot say whether a waiter that it forgot has missed a notify. To wake is safer.

@@ -14,7 +14,7 @@ from dlock._info import Leader
 from dlock._primitives.lock import Lock
 from dlock._protocol.options import Defaults, Options, Terms
 from dlock._protocol.text import escape, unescape
-from dlock._runtime.base import IDLE, T, log
+from dlock._runtime.base import IDLE, T, log, reraise_if_foreign
 from dlock._session.grant import Grant
 from dlock._session.owners import Owner
 from dlock._session.session import Session
@@ -127,7 +127,8 @@ class Watch:
         """The first watcher's, so it serves all who share the subscription."""
         try:
             leader = _parse(message)
-        except ValueError:
+        except ValueError as error:
+            reraise_if_foreign(error)
             return
         subscription = self._session.subscriber.subscriptions.get(self._channel())
         for watch in subscription.followers.copy() if subscription else ():

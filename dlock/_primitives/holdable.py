@@ -39,8 +39,14 @@ class Holdable(ABC):
 
     @abstractmethod
     def release(
-        self, session: Session, caller: Owner, count: int = 1, grant: Grant | None = None
-    ) -> Releasing: ...
+        self,
+        session: Session,
+        caller: Owner,
+        count: int = 1,
+        grant: Grant | None = None,
+        taken: Any = None,
+    ) -> Releasing:
+        """`taken` is the grant with which a block began, if this is the block's end."""
 
     @abstractmethod
     async def extend(self, session: Session, caller: Owner, span: float | None) -> None: ...
@@ -69,16 +75,21 @@ class OneName(Holdable):
         self.options = options
 
     def release(
-        self, session: Session, caller: Owner, count: int = 1, grant: Grant | None = None
+        self,
+        session: Session,
+        caller: Owner,
+        count: int = 1,
+        grant: Grant | None = None,
+        taken: Any = None,
     ) -> Release:
-        return Release(session, self.options, caller, count, grant)
+        return Release(session, self.options, caller, count, grant, None, taken)
 
     def release_after(
         self, session: Session, caller: Owner, delay: float, grant: Grant | None
     ) -> Release:
         """A release that Redis carries out later, whatever becomes of this process."""
         check_grant(grant)
-        rows = session.table.owed(self.options, caller)
+        rows = session.table.owed(self.options, caller, any_flow=True)
         rows = [row for row in rows if grant in (None, row.grant)]
         if not rows:
             raise self.options.not_held(self.options.name)

@@ -34,27 +34,29 @@ class Lock(OneName):
     def acquire(
         self, session: Session, caller: Owner, wait: Wait, count: int = 1
     ) -> Steps[Grant | None]:
-        if known := session.table.known(self.options, self.options.owner or caller.id):
+        if known := session.table.known(self.options, caller):
             return self._build_on(session, caller, wait, known)
         return acquire(session, self.options, caller, wait)
 
     async def _build_on(
         self, session: Session, caller: Owner, wait: Wait, known: Sequence[Row]
     ) -> Grant | None:
-        """Deals with what the owner has on this name already."""
+        """Deals with what the caller's thread, task or named owner has on this name already."""
         wait.check()
         mode = self.options.mode
         for row in known:
             await holds.see_off(session, row, wait)
-        for row in reversed(known):
-            if (
-                row.is_owed
-                and row.options.mode == mode
-                and (grant := await self._reenter(session, row, wait))
-            ):
+        own = [row for row in known if row.is_owed and row.has_caller]
+        for row in reversed(own):
+            if row.options.mode == mode and (grant := await self._reenter(session, row, wait)):
                 return grant
-        if mode == "exclusive" and any(map(session.table.is_valid, known)):
+        held = next(filter(session.table.is_valid, own), None)
+        if held and mode == "exclusive":
             raise DeadlockError(UPGRADE, self.options.name)
+        if held and not self.options.owner:
+            caller = held.caller  # the writer reads
+        elif not self.options.owner and any(row.is_owed for row in known):
+            caller = session.owners.alias(caller)  # another flow on this thread holds
         return await acquire(session, self.options, caller, wait)
 
     async def _reenter(self, session: Session, row: Row, wait: Wait) -> Grant | None:
@@ -72,7 +74,7 @@ class Lock(OneName):
                 table.apply(row, Entry.release, 1, session.now())
             owes = any(
                 other.is_owed and other.options.mode == options.mode
-                for other in table.known(options, row.owner)
+                for other in table.known(options, row.caller)
             )
             if isinstance(error, LockLostError) and options.named and not owes:
                 return None

@@ -69,6 +69,9 @@ class MultiGrant:
         if not self._holds:
             raise LockLostError("the multilock was released", self._grants[0].name)
 
+    def _is_owed(self) -> bool:
+        return bool(self._holds)
+
     def _tell_loss(self) -> None:
         self._lost.set()
         with contextlib.suppress(KeyError):
@@ -139,10 +142,10 @@ class MultiLock(Holdable):
 
     async def _take(self, session: Session, caller: Owner, wait: Wait, grants: list[Grant]) -> None:
         """After a busy name only a few are tried together, or the work could be quadratic."""
-        at_once, known, owner = MOST_AT_ONCE, session.table.known, self.options.owner or caller.id
+        at_once, known = MOST_AT_ONCE, session.table.known
         while len(grants) < len(self.locks):
             ahead = self.locks[len(grants) : len(grants) + at_once]
-            new = list(itertools.takewhile(lambda one: not known(one.options, owner), ahead))
+            new = list(itertools.takewhile(lambda one: not known(one.options, caller), ahead))
             if len(new) > 1 and await _try_together(session, caller, wait, new, grants):
                 at_once = min(at_once * 2, MOST_AT_ONCE)
             elif grant := await self.locks[len(grants)].acquire(session, caller, wait):
@@ -164,21 +167,27 @@ class MultiLock(Holdable):
         group._holds += [None]
         return group
 
-    def _owed(self, session: Session, caller: Owner) -> MultiGrant | None:
+    def _owed(self, session: Session, caller: Owner, any_flow: bool = False) -> MultiGrant | None:
         """The grant that the caller has yet to release, lost or not."""
         for lock in self.locks:
-            for row in session.table.owed(lock.options, caller):
+            for row in session.table.owed(lock.options, caller, any_flow):
                 groups = row.grant._groups if row.grant else None
                 if groups and isinstance(group := groups.get(self.id), MultiGrant):
                     return group
         return None
 
     def release(
-        self, session: Session, caller: Owner, count: int = 1, grant: Grant | None = None
+        self,
+        session: Session,
+        caller: Owner,
+        count: int = 1,
+        grant: Grant | None = None,
+        taken: Any = None,
     ) -> MultiRelease:
-        group = self._owed(session, caller)
+        group = taken if taken and taken._is_owed() else self._owed(session, caller, any_flow=True)
         if group or self.options.named:
-            parts = [lock.release(session, caller) for lock in self.locks]
+            each = zip(self.locks, group._grants if group else itertools.repeat(None), strict=False)
+            parts = [lock.release(session, caller, taken=one) for lock, one in each]
             return MultiRelease(session, self, parts, group)
         refused = MultiRelease(session, self, [])
         refused.refusal = self.options.not_held(self.options.name)

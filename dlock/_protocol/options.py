@@ -63,6 +63,10 @@ class Options:
         self.json = _shared(b'"mode":"%b"%b%b%b' % (self.mode.encode(), fair, named, self.fields))
         self.patience = min(max(self.lease / 4, 0.25), 1.0)
 
+    def __getstate__(self) -> tuple[None, dict[str, Any]]:
+        """A copy holds nothing, and so has lost nothing."""
+        return None, {name: getattr(self, name) for name in self.__slots__} | {"lapsed": None}
+
     @property
     def detached(self) -> bool:
         """Whether another process is meant to release the hold."""

@@ -100,3 +100,6 @@ class Runtime(Protocol):
 
     def call_back(self, function: Callable[..., object], *args: object) -> None:
         """Runs a user's function where it cannot hold up a renewal."""
+
+    def disown(self, forked: bool) -> None:
+        """Closes this process's copies of the sockets, and sends nothing."""

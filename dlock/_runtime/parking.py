@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable
 
-from dlock._runtime.base import clock
+from dlock._runtime.base import clock, reraise_if_foreign
 
 _LONGEST_SLEEP = 60.0  # the system's timers stop during a suspend, and `clock` does not
 
@@ -38,8 +38,8 @@ class ThreadParker:
         try:
             if self._asleep:
                 self._asleep.release()
-        except RuntimeError:
-            pass  # it has been woken already
+        except RuntimeError as error:  # it has been woken already
+            reraise_if_foreign(error)
 
     def unpark(self) -> None:
         self.permit = True

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import contextlib
 import select
 import socket
 import weakref
 from typing import Any
 
+from dlock._runtime.base import reraise_if_foreign
 from dlock._runtime.parking import time_left
 
 _READABLE = getattr(select, "POLLIN", 1)
@@ -64,5 +64,7 @@ class Poller:
                 self._woken.recv(4096)
 
     def wake(self) -> None:
-        with contextlib.suppress(BlockingIOError):  # it has been woken already
+        try:
             self._waker.send(b"!")
+        except BlockingIOError as error:  # it has been woken already
+            reraise_if_foreign(error)

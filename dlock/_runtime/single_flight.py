@@ -6,6 +6,7 @@ import functools
 import threading
 from collections.abc import Awaitable, Callable
 
+from dlock._errors import NoThread
 from dlock._runtime.base import Parker, Runtime
 from dlock._runtime.deadline import Deadline
 
@@ -34,7 +35,7 @@ class SingleFlight:
                 flight = _Flight()
                 try:
                     self._runtime.spawn(functools.partial(self._run, job, flight), self._name)
-                except RuntimeError:
+                except NoThread:
                     return None
                 self._flight = flight
             return self._flight

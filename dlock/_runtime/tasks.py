@@ -183,7 +183,6 @@ class Tasks:
             await asyncio.wait(tasks, timeout=limit)
 
     def disown(self, forked: bool) -> None:
-        """A child's open copy of its socket would make a dead parent seem to listen."""
         if forked:
             _inherited.append(self)
         for stream in list(self._streams):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import inspect
 import math
 import socket
@@ -11,10 +12,16 @@ import weakref
 from collections import deque
 from collections.abc import Callable
 
-from dlock._runtime.base import Parker, Steps, T, clock, log
+from dlock._errors import NoThread
+from dlock._runtime.base import Parker, Steps, T, clock, log, reraise_if_foreign
 from dlock._runtime.parking import ThreadParker
 from dlock._runtime.sockets import SocketStream
 from dlock._runtime.worker import Worker
+
+_NO_THREAD = (
+    "dlock needs a background thread to renew leases, and Python would not start one ({}); if the "
+    "program is ending, take the lock before the main thread returns, or join its threads first"
+)
 
 
 def run(steps: Steps[T]) -> T:
@@ -43,12 +50,17 @@ class Threads:
 
     def spawn(self, job: Callable[[], Steps[None]], name: str) -> None:
         thread = threading.Thread(target=lambda: run(job()), name=name, daemon=True)
-        thread.start()
+        try:
+            thread.start()
+        except RuntimeError as error:
+            reraise_if_foreign(error)
+            raise NoThread(_NO_THREAD.format(error)) from error
         self._threads = [*filter(threading.Thread.is_alive, self._threads), thread]
 
     def call_back(self, function: Callable[..., object], *args: object) -> None:
         self._callbacks.append((function, args))
-        self._notifier.wake()
+        with contextlib.suppress(NoThread):  # it stays queued, and a loss still shows in the grant
+            self._notifier.wake()
 
     async def _run_callbacks(self) -> float:
         while self._callbacks:
@@ -68,7 +80,6 @@ class Threads:
             if thread is not threading.current_thread():
                 thread.join(max(until - clock(), 0))
 
-    def disown(self) -> None:
-        """In a forked child. An open copy of its socket would make a dead parent seem to listen."""
+    def disown(self, forked: bool) -> None:
         for stream in list(self._streams):
             stream.drop()

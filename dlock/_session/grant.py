@@ -80,6 +80,9 @@ class Grant:
                 self._lost.set()
             return self._lost
 
+    def _is_owed(self) -> bool:
+        return self._entry.is_owed
+
     def _on_lost(self, callback: OnLost | None) -> None:
         if callback and callback not in self._callbacks:
             self._callbacks += (callback,)

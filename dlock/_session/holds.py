@@ -157,7 +157,10 @@ def suspend(session: Session, rows: list[Row], waiter: Row) -> None:
         for row in rows:
             if not table.is_valid(row):
                 raise lost_error(row)
-        waiter.grant = rows[-1].grant
+        last = rows[-1]
+        waiter.grant, waiter.flow, last.flow = last.grant, last.flow, waiter.flow
+        if waiter.wait and last.wait:
+            waiter.wait.block = last.wait.block
         for row in rows:
             table.apply(row, Entry.suspend, waiter)
         if waiter.grant:
@@ -167,6 +170,7 @@ def suspend(session: Session, rows: list[Row], waiter: Row) -> None:
 def resume(session: Session, rows: list[Row], waiter: Row) -> None:
     """Undoes `suspend`, after Redis has refused the wait."""
     with session.table.mutex:
+        waiter.flow, rows[-1].flow = rows[-1].flow, waiter.flow
         for row in rows:
             session.table.apply(row, Entry.resume, waiter, session.now())
             if row.grant:

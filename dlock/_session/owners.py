@@ -1,32 +1,141 @@
-"""Who a hold belongs to, unless it is given a named owner: the calling thread or task."""
+"""Who a hold belongs to, unless it is given a named owner: the flow of control that took it.
+
+With the asyncio client that is the calling task. With the threaded client it is the calling thread,
+but one thread can carry many flows: tasks, greenlets, and requests that each have a `contextvars`
+context. So each of its holds also records a `Flow`, and only code inside that flow re-enters it.
+A generator is a flow that can move: its `with` block goes to whichever thread or task runs it.
+"""
 
 from __future__ import annotations
 
 import asyncio
+import contextvars
 import functools
+import inspect
 import itertools
 import os
 import socket
+import sys
 import threading
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from types import FrameType
 from typing import Any
 
 from dlock._protocol.text import escape, new_id
+from dlock._runtime.base import reraise_if_foreign
 
 _escape_host = functools.lru_cache(1)(escape)
+_YIELDS = inspect.CO_GENERATOR | inspect.CO_ASYNC_GENERATOR
+
+# A context keeps every variable that was ever set in it, so they are reused.
+_spare_variables: list[contextvars.ContextVar[Flow]] = []
 
 
 class Owner:
     """A thread or task, as one client knows it."""
 
-    __slots__ = ("alive", "daemon", "id", "who")
+    __slots__ = ("alive", "daemon", "has_flows", "home", "id", "thread", "who")
 
     def __init__(self, id: bytes, who: bytes, alive: Callable[[], Any], daemon: bool) -> None:
-        self.id = id
+        self.id = id  # by which Redis lets it re-enter
+        self.home = id  # by which the client finds its holds; its aliases share it
         self.who = who  # its host, pid and name, for people to read
         self.alive = alive
         self.daemon = daemon
+        self.thread = threading.get_ident()
+        self.has_flows = False
+
+
+def _current_task() -> tuple[Any, Any]:
+    """The event loop that is running on this thread, and its task. Either may be None."""
+    if loop := asyncio._get_running_loop():
+        return loop, asyncio.current_task(loop)
+    if (trio := sys.modules.get("trio.lowlevel")) and trio.in_trio_task():
+        return trio.current_trio_token(), trio.current_task()
+    return None, None
+
+
+def _current_greenlet() -> Any:
+    module = sys.modules.get("greenlet")
+    return module and _unless_main(module.getcurrent())
+
+
+def _unless_main(greenlet: Any) -> Any:
+    """A thread's main greenlet is None, as it is before the module has been imported."""
+    return None if greenlet.parent is None else greenlet
+
+
+class Flow:
+    """Where on its thread a hold was taken."""
+
+    __slots__ = ("_task", "_variable", "greenlet", "loop")
+
+    def __init__(self) -> None:
+        loop, task = _current_task()
+        self.loop, self._task = loop, task and weakref.ref(task)
+        self.greenlet = _current_greenlet()
+        try:
+            variable = _spare_variables.pop()
+        except IndexError as error:
+            reraise_if_foreign(error)
+            variable = contextvars.ContextVar("dlock")
+        self._variable: contextvars.ContextVar[Flow] | None = variable
+        variable.set(self)
+
+    def has_caller(self) -> bool:
+        """Whether the code that is running, on the hold's own thread, may re-enter it."""
+        inside = self._variable is not None and self._variable.get(None) is self
+        greenlet = _current_greenlet()
+        called = greenlet is not None and _unless_main(greenlet.parent) is self.greenlet
+        if greenlet is not self.greenlet and not called:  # as SQLAlchemy calls its greenlets
+            return False
+        loop, task = _current_task()
+        own = self._task and self._task()
+        if self._task is None or (own is not None and own is task):
+            return inside
+        if own is not None and not _is_done(own):
+            return False  # a child task has a copy of the context, and is another flow
+        return inside or loop is not self.loop  # its task has left it to the code that ran the loop
+
+    def end(self) -> None:
+        variable, self._variable, self.loop, self.greenlet = self._variable, None, None, None
+        if variable:
+            _spare_variables.append(variable)
+
+
+def _is_done(task: Any) -> bool:
+    return bool(task.done()) if hasattr(task, "done") else task.coro.cr_frame is None
+
+
+def _stack() -> Iterator[FrameType]:
+    frame: FrameType | None = sys._getframe(1)
+    while frame:
+        yield frame
+        frame = frame.f_back
+
+
+def _current_job() -> FrameType | None:
+    """The jobs of a `ThreadPoolExecutor` share their thread's context."""
+    pool = "concurrent.futures.thread"
+    return next((frame for frame in _stack() if frame.f_globals.get("__name__") == pool), None)
+
+
+class Block:
+    """A `with` block that has begun. Its hold lasts as long as it does, and not as its thread."""
+
+    __slots__ = ("__weakref__", "_job", "frame", "yields")
+
+    def __init__(self, frame: FrameType) -> None:
+        self.frame, self.yields = frame, frame.f_code.co_flags & _YIELDS
+        self._job = _current_job() if self.yields else None
+
+    def is_running(self) -> bool:
+        """Whether the code that is running was called from the block's generator."""
+        return bool(self.yields) and self.frame in _stack()
+
+    def is_of_another_job(self) -> bool:
+        return self._job is not None and self._job not in _stack()
 
 
 class _Life:
@@ -47,6 +156,8 @@ class Owners:
     def __init__(self) -> None:
         self._ids = itertools.count(int(new_id(), 16))  # a task each needs one, so they are cheap
         self._local = threading.local()
+        # gevent and eventlet replace it, and each greenlet is then a thread of its own.
+        self.greenlets_are_threads = type(self._local).__module__ != "_thread"
         self._tasks: weakref.WeakKeyDictionary[asyncio.Task[Any], Owner]
         self._tasks = weakref.WeakKeyDictionary()
 
@@ -54,13 +165,20 @@ class Owners:
         who = f"{_escape_host(socket.gethostname())} {os.getpid()} {escape(name[:100])}"
         return Owner(b"%020x" % next(self._ids), who.encode(), alive, daemon)
 
+    def alias(self, owner: Owner) -> Owner:
+        """The same thread under another id, so that Redis does not let it re-enter."""
+        alias = Owner(b"%020x" % next(self._ids), owner.who, owner.alive, owner.daemon)
+        alias.home, alias.thread, alias.has_flows = owner.home, owner.thread, True
+        return alias
+
     def of_thread(self) -> Owner:
         try:
             owner: Owner = self._local.owner
         except AttributeError:
             thread = threading.current_thread()
             self._local.life = life = _Life()
-            owner = self._local.owner = self.new(thread.name, weakref.ref(life), thread.daemon)
+            owner = self.new(thread.name, weakref.ref(life), thread.daemon)
+            owner.has_flows, self._local.owner = True, owner
         return owner
 
     def of_task(self, task: asyncio.Task[Any]) -> Owner:

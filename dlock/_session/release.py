@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Self
+from typing import Any, Self
 
 from dlock._errors import DlockError, NotOwnerError
 from dlock._protocol.options import Options
@@ -31,7 +31,10 @@ class Release:
         count: int = 1,
         grant: Grant | None = None,
         delay: float | None = None,
+        taken: Grant | None = None,
     ) -> None:
+        """It has to be `grant`, if that is given. What a block has `taken` is only preferred."""
+        self._taken: Any = taken
         self._session, self._options, self._caller = session, options, caller
         self._count, self._grant, self._delay = count, grant, delay
         self._plan: list[tuple[Row, int, int]] | None = None  # entry, holds to give, its seq before
@@ -68,23 +71,16 @@ class Release:
         table, options, caller = self._session.table, self._options, self._caller
         if self._grant:
             row = self._grant._entry
-            ours = isinstance(row, Row) and row.table is table and row.options.key == options.key
-            owned = row.owner == (options.owner or caller.id) and row.is_owed
-            return [row] if isinstance(row, Row) and ours and owned else []
-        rows = table.owed(options, caller)
+            assert isinstance(row, Row)
+            return [row] if row.is_owed and table.is_of(row, options, caller) else []
+        rows = table.owed(options, caller, any_flow=True)
         mine = [row for row in reversed(rows) if row.caller is caller]
         return mine + [row for row in rows if row.caller is not caller]
 
     def _make_plan(self) -> list[tuple[Row, int, int]]:
-        options = self._options
-        owner = options.owner or self._caller.id
-        known = () if self._grant else self._session.table.known(options, owner)
-        if (
-            len(known) == self._count == 1
-            and known[0].state is HELD
-            and known[0].options.mode == options.mode
-        ):
-            return [(known[0], 1, known[0].seq)]  # what the rest would come to, nearly always
+        options, taken = self._options, self._taken
+        if taken and (row := taken._entry).is_owed and row.count - row.taken >= self._count:
+            return [(row, self._count, row.seq)]
         plan, rest = [], self._count
         for row in self._choices():
             count = min(rest, row.holds)
@@ -146,7 +142,7 @@ class Release:
 
 async def extend(session: Session, options: Options, caller: Owner, span: float | None) -> None:
     table = session.table
-    rows = table.owed(options, caller)
+    rows = table.owed(options, caller, any_flow=True)
     if options.named and not any(table.is_valid(row) or not options.detached for row in rows):
         try:
             await _for_owner(session, options, [], span=ms(span or options.lease))

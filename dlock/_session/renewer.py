@@ -53,7 +53,7 @@ class Renewer:
         options = row.options
         row.tick(now)
         table.give_up_if_orphaned(row)
-        if row.state is HELD and options.renew and not options.owner and not row.caller.alive():
+        if row.state is HELD and options.renew and not options.owner and not row.is_wanted:
             row.lose("its owner ended without releasing it")
             row.release(row.holds, now)
         if now >= row.send_at:

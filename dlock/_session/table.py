@@ -5,7 +5,9 @@ from __future__ import annotations
 import itertools
 import logging
 import math
+import os
 import threading
+import weakref
 from collections import OrderedDict
 from collections.abc import Callable
 from typing import TypeVarTuple
@@ -14,10 +16,10 @@ from dlock._errors import ClientClosed
 from dlock._protocol.options import Options
 from dlock._protocol.replies import DONE, Reply, Status
 from dlock._protocol.text import new_id
-from dlock._runtime.base import Parker, Runtime, Stream, T, log
+from dlock._runtime.base import Parker, Runtime, Stream, T, log, reraise_if_foreign
 from dlock._session.expiry import ExpiryChecks
 from dlock._session.grant import Grant
-from dlock._session.owners import Owner
+from dlock._session.owners import Block, Flow, Owner
 from dlock._session.timers import Timers
 from dlock._session.wait import Wait
 from dlock._state.entry import (
@@ -38,6 +40,9 @@ LISTEN_AFTER = 0.1  # age at which a hold starts to listen for news; shorter one
 REMEMBERED = 1024  # lost holds that are kept for their owners to release
 
 CLOSED = "the client was closed"
+INHERITED = "it belongs to the parent process"
+
+tables: weakref.WeakValueDictionary[bytes, Table] = weakref.WeakValueDictionary()
 
 
 def _listen_after(options: Options) -> float:
@@ -48,13 +53,14 @@ class Row(Entry):
     """An entry, and what the session attaches to it."""
 
     __slots__ = (
-        "caller", "grant", "listed", "listen_at", "opened", "parker", "since", "subscription",
-        "table", "told", "trace", "visit_at", "wait",
+        "caller", "flow", "grant", "listed", "listen_at", "opened", "parker", "since",
+        "subscription", "table", "told", "trace", "visit_at", "wait",
     )  # fmt: skip
 
     def __init__(self, table: Table, options: Options, caller: Owner, count: int) -> None:
         Entry.__init__(self, table.new_id(), options, options.owner or caller.id, caller.who, count)
         self.table, self.caller = table, caller
+        self.flow = Flow() if caller.has_flows else None
         self.opened = table.now()
         self.since = 0.0  # when it was granted
         self.wait: Wait | None = None  # the call that is acquiring it
@@ -71,6 +77,30 @@ class Row(Entry):
         """The one on which its news will come."""
         subscription = self.subscription
         return subscription.stream if subscription else None
+
+    @property
+    def place(self) -> tuple[bytes, bytes]:
+        """Where the table lists it: under its name, and its thread, task or named owner."""
+        return self.options.key, self.options.owner or self.caller.home
+
+    @property
+    def block(self) -> Block | None:
+        """The `with` block that took it, until that ends or is dropped."""
+        return self.wait.block() if self.wait and self.wait.block else None
+
+    @property
+    def is_wanted(self) -> bool:
+        return bool(self.caller.alive() or self.block)
+
+    @property
+    def has_caller(self) -> bool:
+        """Whether the calling code, for which the table has found it, may re-enter it."""
+        block = self.block
+        if self.options.owner or (block and block.is_running()):
+            return True
+        if block and block.is_of_another_job():
+            return False
+        return self.flow is None or self.flow.has_caller()
 
     def will_park(self, wait: Wait) -> None:
         """Call it before the entry is last checked, so that no unpark is missed."""
@@ -90,8 +120,10 @@ class Table:
         self.closed = False
         self.rows: dict[bytes, Row] = {}  # those that Redis may have
         self.by_owner: dict[tuple[bytes, bytes], list[Row]] = {}
+        self._in_generators: dict[bytes, dict[Row, None]] = {}  # by key
         self._lost: OrderedDict[Row, None] = OrderedDict()
         self._numbers = itertools.count(1)
+        self.pid, tables[self.id] = os.getpid(), self
 
     def new_id(self) -> bytes:
         return b"%b.%d" % (self.id, next(self._numbers))
@@ -103,9 +135,12 @@ class Table:
         if self.closed:
             raise ClientClosed(CLOSED, options.name)
 
-    def known(self, options: Options, owner: bytes) -> tuple[Row, ...]:
-        """The owner's holds in any mode, lost or not, and what it is still giving up."""
-        rows = tuple(self.by_owner.get((options.key, owner), ()))
+    def known(self, options: Options, caller: Owner) -> tuple[Row, ...]:
+        """The holds of its thread, task or named owner, lost or not, and what that is giving up."""
+        rows = tuple(self.by_owner.get((options.key, options.owner or caller.home), ()))
+        if self._in_generators and not options.owner:
+            moved = tuple(self._in_generators.get(options.key, ()))
+            rows += tuple(r for r in moved if r not in rows and r.block and r.block.is_running())
         for row in rows:
             if row.wait and row.wait.failed:
                 self.give_up_if_orphaned(row)
@@ -117,18 +152,27 @@ class Table:
             with self.mutex:
                 self.apply(row, Entry.release, row.holds, self.now())
 
-    def owed(self, options: Options, caller: Owner) -> list[Row]:
-        """What the caller has yet to release, oldest first, lost or not."""
-        owner, mode, lapsed = options.owner or caller.id, options.mode, options.lapsed
-        rows = [
-            row for row in self.known(options, owner) if row.is_owed and row.options.mode == mode
-        ]
-        if not rows and lapsed and lapsed.table is self and lapsed.owner == owner:
-            return [lapsed] if lapsed.is_owed else []
-        return rows
+    def owed(self, options: Options, caller: Owner, any_flow: bool = False) -> list[Row]:
+        """What the caller has yet to release, oldest first, lost or not.
+
+        With `any_flow`, a caller that has nothing is given what its thread has: programs release
+        in another task or callback than the one that acquired.
+        """
+        known, lapsed = self.known(options, caller), options.lapsed
+        rows = [row for row in known if row.is_owed and row.options.mode == options.mode]
+        if not rows and lapsed and lapsed.is_owed and self.is_of(lapsed, options, caller):
+            rows = [lapsed]
+        own = [row for row in rows if row.has_caller]
+        return rows if any_flow and not own else own
+
+    def is_of(self, row: Row, options: Options, caller: Owner) -> bool:
+        """Whether `known` would look where the entry is."""
+        return row.table is self and row.place == (options.key, options.owner or caller.home)
 
     def is_valid(self, row: Row) -> bool:
         """Whether it is held. If its deadline has passed, it is lost from now on."""
+        if self.pid != os.getpid() and not self.closed:
+            self.disown(INHERITED)
         if row.state is HELD and (now := self.now()) >= row.deadline:
             self.apply(row, Entry.tick, now)
         return row.state is HELD
@@ -196,7 +240,8 @@ class Table:
     def deliver(self, message: bytes) -> None:
         try:
             status = Status(message)
-        except ValueError:
+        except ValueError as error:
+            reraise_if_foreign(error)
             self.log(logging.DEBUG, "ignored a message that is not dlock's: %r", message[:100])
             return
         if row := self.rows.get(status.id):
@@ -261,20 +306,26 @@ class Table:
             self.log(level, "lost %r (token %d): %s", options.name, row.token, row.loss)
 
     def _list(self, row: Row) -> None:
-        rows = self.by_owner.setdefault((row.options.key, row.owner), [])
+        rows = self.by_owner.setdefault(row.place, [])
         if row not in rows:
             rows.append(row)
+        if (block := row.block) and block.yields and not row.options.owner:
+            self._in_generators.setdefault(row.options.key, {})[row] = None
         row.listed = True
 
     def _retire(self, row: Row) -> None:
         """Redis no longer has it. A lost hold stays under its owner, for a release to find."""
         self.rows.pop(row.id, None)
         if row.listed and row not in self._lost:
-            rows = self.by_owner.get(place := (row.options.key, row.owner), [])
+            rows = self.by_owner.get(place := row.place, [])
             if row in rows:
                 rows.remove(row)
             if not rows:
                 self.by_owner.pop(place, None)
+            if self._in_generators and (moving := self._in_generators.get(place[0])):
+                moving.pop(row, None)
+                if not moving:
+                    del self._in_generators[place[0]]
             row.listed = False
         if trace := row.trace:
             row.trace, on_purpose = None, row.loss in (CLOSED, RELEASED_ELSEWHERE)
@@ -284,6 +335,8 @@ class Table:
         row.subscription, row.wait, row.visit_at = None, None, math.inf
         if row.state is ENDED:
             row.grant = None  # it points back here, and a cycle has to wait for the collector
+            if row.flow:
+                row.flow.end()
 
     def log(self, level: int, message: str, *args: object) -> None:
         """A handler may be slow, or want the mutex, so it never runs on the way to a renewal."""

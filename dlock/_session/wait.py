@@ -9,6 +9,7 @@ from dlock import _checks
 from dlock._errors import Interrupted
 from dlock._runtime.base import Parker, Runtime, Stream, log, result_of
 from dlock._runtime.deadline import NEVER, Deadline
+from dlock._session.owners import Block
 
 GRACE = 1.0  # seconds that Redis is given to answer, however short the timeout
 
@@ -46,7 +47,16 @@ def check_wait(interrupt: object, on_queued: object) -> None:
 class Wait:
     """One call that may have to wait."""
 
-    __slots__ = ("_interrupt", "_name", "_parker", "_runtime", "deadline", "failed", "on_queued")
+    __slots__ = (
+        "_interrupt",
+        "_name",
+        "_parker",
+        "_runtime",
+        "block",
+        "deadline",
+        "failed",
+        "on_queued",
+    )
 
     def __init__(
         self,
@@ -65,6 +75,7 @@ class Wait:
         # A call that fails sets this first, in a statement that a second Ctrl-C cannot precede.
         # The session then gives up the call's entries, should its own clean-up not get that far.
         self.failed = False
+        self.block: Callable[[], Block | None] | None = None  # a weak reference, if `with` called
 
     def is_over(self) -> bool:
         return self._runtime.now() >= self.deadline

@@ -10,6 +10,8 @@ from typing import Any
 import redis
 from redis.connection import DefaultParser
 
+from dlock._runtime.base import reraise_if_foreign
+
 _BULK, _ARRAY, _INTEGER, _STATUS, _ERROR = b"$*:+-"
 
 
@@ -48,7 +50,8 @@ class Parser:
             data, self._chunks = b"".join(self._chunks), []
         try:
             return self._parse(data)
-        except ValueError:
+        except ValueError as error:
+            reraise_if_foreign(error)
             raise redis.InvalidResponse("The server does not speak the Redis protocol") from None
 
     def _parse(self, data: bytes) -> list[Any]:

@@ -7,6 +7,7 @@ from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 
 from dlock import _checks
+from dlock._api import guard
 from dlock._api.handle import Handle
 from dlock._api.tasks.grants import Grant
 from dlock._api.tasks.holding import Hold
@@ -67,7 +68,7 @@ class Election(Handle):
         async def term(grant: AnyGrant) -> T:
             assert isinstance(grant, Grant)
             async with _until_lost(grant):
-                return await fn(grant)
+                return guard.check_result(fn, await fn(grant))
 
         return await self._sessions.as_caller(election.run, self._options, term)
 

@@ -5,11 +5,16 @@ from __future__ import annotations
 import functools
 import inspect
 import math
+import os
+import sys
+import weakref
 from collections.abc import Awaitable, Callable
-from typing import Generic, ParamSpec, TypeVar
+from typing import Any, Generic, ParamSpec, TypeVar
 
 from dlock import _checks
-from dlock._api.tasks.sessions import Eventual, TaskSessions
+from dlock._api import guard
+from dlock._api.blocks import OpenBlock, OpenBlocks
+from dlock._api.tasks.sessions import Eventual, TaskSessions, on_loop_of
 from dlock._checks import Duration
 from dlock._errors import DlockError
 from dlock._primitives.holdable import Holdable
@@ -30,26 +35,46 @@ class Block(Generic[GrantT]):
 
     def __init__(self, sessions: TaskSessions, primitive: Holdable) -> None:
         self._sessions, self._primitive, self._options = sessions, primitive, primitive.options
+        self._blocks = OpenBlocks()
 
     def __aenter__(self) -> Steps[GrantT]:
-        return self._sessions.as_caller(self._enter)
+        return self._sessions.as_caller(self._enter, OpenBlock(sys._getframe(1)))
+
+    async def _enter(self, session: Session, caller: Owner, block: OpenBlock) -> GrantT:
+        try:
+            self._blocks.open(block, session, caller)
+            wait = Wait(session.runtime, self._options.name, self._timeout)
+            wait.block = weakref.ref(block)
+            grant: GrantT | None = await self._primitive.acquire(session, caller, wait, self._count)
+            if grant is None:
+                raise self._primitive.timed_out(self._timeout)
+        except BaseException:
+            self._blocks.close(block)
+            raise
+        block.grant = grant
+        return grant
 
     async def __aexit__(self, raised: object, *_: object) -> None:
-        caller = self._sessions.caller(anyone=True)
-        assert caller  # this coroutine runs on an event loop
+        if block := self._blocks.find(sys._getframe(1), self._own_grant):
+            self._blocks.close(block)
         try:
-            await self._primitive.release(*caller, self._count).begin().send()
+            if not block or block.session.table.pid != os.getpid():
+                await self._sessions.as_caller(self._exit, None, anyone=True)
+            else:
+                await on_loop_of(
+                    block.session, self._exit(block.session, block.caller, block.grant)
+                )
         except DlockError as failure:
             if not raised:
                 raise
             log.debug("not raised over the body's own error: %s", failure)
 
-    async def _enter(self, session: Session, caller: Owner) -> GrantT:
-        wait = Wait(session.runtime, self._options.name, self._timeout)
-        grant: GrantT | None = await self._primitive.acquire(session, caller, wait, self._count)
-        if grant is None:
-            raise self._primitive.timed_out(self._timeout)
-        return grant
+    async def _exit(self, session: Session, caller: Owner, taken: Any) -> None:
+        await self._primitive.release(session, caller, self._count, None, taken).begin().send()
+
+    def _own_grant(self) -> Any:
+        caller = self._sessions.caller(anyone=bool(self._options.owner))
+        return self._primitive.grant(*caller) if caller else None
 
 
 class BaseLock(Block[GrantT]):
@@ -94,8 +119,7 @@ class BaseLock(Block[GrantT]):
     @property
     def grant(self) -> GrantT | None:
         """The caller's grant; None when it is not held."""
-        caller = self._sessions.caller(anyone=bool(self._options.owner))
-        grant: GrantT | None = self._primitive.grant(*caller) if caller else None
+        grant: GrantT | None = self._own_grant()
         return grant
 
     @property
@@ -155,6 +179,6 @@ class Hold(Block[GrantT]):
         async def guarded(*args: P.args, **kwargs: P.kwargs) -> T:
             async with self:
                 result: T = await function(*args, **kwargs)
-                return result
+                return guard.check_result(function, result)
 
         return guarded

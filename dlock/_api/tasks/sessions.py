@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import asyncio
+import os
 import socket
-from collections.abc import Callable, Coroutine, Generator
+from collections.abc import Awaitable, Callable, Coroutine, Generator
 from typing import Any, TypeVarTuple
 
 from dlock._api.sessions import Sessions
@@ -19,46 +20,39 @@ from dlock._transport import dial
 Ts = TypeVarTuple("Ts")
 
 
+NOT_ASYNCIO = (
+    "dlock.asyncio has to be awaited in an asyncio task; under trio or another event loop, use "
+    "dlock.Client in a worker thread"
+)
+LOOP_ENDED = "its event loop has ended"
+
+
 class TaskSessions(Sessions):
-    """It belongs to one event loop at a time, and moves on once that loop is closed."""
+    """Its place is the event loop, so it serves any number of them, also at once."""
 
-    _active: tuple[Tasks, Session] | None = None
-    _closed = False
-
-    def _on_this_loop(self) -> tuple[Tasks, Session]:
-        loop = asyncio.get_running_loop()
-        if self._active and self._active[0].loop is not loop:
-            if not self._active[0].loop.is_closed():
-                raise RuntimeError("this dlock.asyncio.Client is in use on another event loop")
-            self._leave_loop("its event loop was closed", forked=False)
-        if not self._active:
-            runtime, namespace = Tasks(loop, self), self.defaults.namespace
-            session = Session(runtime, dial.in_asyncio, self.deployment, namespace, Grant)
-            session.table.closed = self._closed
-            self._active = runtime, session
-        return self._active
-
-    def _leave_loop(self, reason: str, forked: bool) -> None:
-        if self._active:
-            (runtime, session), self._active = self._active, None
-            session.table.disown(reason)
-            runtime.disown(forked)
+    def _new_session(self, loop: Any) -> Session:
+        for other, session in self._own():
+            if other.is_closed() and self._started.pop((os.getpid(), other), None):
+                _abandon(session)
+        runtime, namespace = Tasks(loop, self), self.defaults.namespace
+        return Session(runtime, dial.in_asyncio, self.deployment, namespace, Grant)
 
     @property
     def current(self) -> Session:
-        return self._on_this_loop()[1]
+        loop = asyncio._get_running_loop()
+        if loop is None:
+            raise RuntimeError(NOT_ASYNCIO)
+        return self._started.get((os.getpid(), loop)) or self._start(loop)
 
     def caller(self, anyone: bool = False) -> tuple[Session, Owner] | None:
         """The session and the calling task, if there is one.
 
         With `anyone` it does not matter who calls, so a callback on the event loop will do.
         """
-        try:
-            task = asyncio.current_task()
-        except RuntimeError:
+        if (loop := asyncio._get_running_loop()) is None:
             return None
-        session = self._on_this_loop()[1]
-        if task:
+        session = self._started.get((os.getpid(), loop)) or self._start(loop)
+        if task := asyncio.current_task(loop):
             return session, session.owners.of_task(task)
         return (session, session.owners.new("callback", lambda: False)) if anyone else None
 
@@ -70,30 +64,63 @@ class TaskSessions(Sessions):
             return steps(*caller, *args)
 
         async def later() -> T:
-            return await self.as_caller(steps, *args)
+            if caller := self.caller():
+                return await steps(*caller, *args)
+            raise RuntimeError(NOT_ASYNCIO)
 
         return later()
 
     async def close(self) -> None:
-        runtime, session = self._on_this_loop()
-        self._closed = True
-        await session.close()
-        await runtime.join(GRACE / 2)
+        self.closed = True
+        for _, session in self._own():
+            await on_loop_of(session, _close(session))
 
     def at_exit(self) -> None:
-        if not self._active or self._active[0].loop.is_running():
-            return
-        runtime, session = self._active
-        if session.table.rows:
-            runtime.loop = loop = _LastLoop()
-            session.router.forget_connections()
-            try:
-                loop.run_until_complete(session.close(exiting=True))
-            finally:
-                loop.close()
+        for loop, session in self._own():
+            if session.table.rows and not session.table.closed and not loop.is_running():
+                _runtime(session).loop = last = _LastLoop()
+                session.router.forget_connections()
+                try:
+                    last.run_until_complete(session.close(exiting=True))
+                finally:
+                    last.close()
 
-    def after_fork(self) -> None:
-        self._leave_loop("it belongs to the parent process", forked=True)
+
+def _runtime(session: Session) -> Tasks:
+    assert isinstance(session.runtime, Tasks)
+    return session.runtime
+
+
+async def _close(session: Session) -> None:
+    if not session.table.closed:
+        await session.close()
+        await _runtime(session).join(GRACE / 2)
+
+
+def _abandon(session: Session) -> None:
+    """What it holds is left to its lease."""
+    session.table.disown(LOOP_ENDED)
+    session.runtime.disown(forked=False)
+
+
+def on_loop_of(session: Session, steps: Steps[None]) -> Awaitable[None]:
+    """Runs steps that touch a session, which may belong to another event loop than the caller."""
+    loop = _runtime(session).loop
+    if loop is asyncio._get_running_loop():
+        return steps
+    if loop.is_closed():
+        _abandon(session)  # so the steps find everything lost, and need no I/O
+        return steps
+    return _from_afar(loop, steps)
+
+
+async def _from_afar(loop: asyncio.AbstractEventLoop, steps: Steps[None]) -> None:
+    """A loop that is stopped runs them when it is next started."""
+    future = asyncio.wrap_future(asyncio.run_coroutine_threadsafe(steps, loop))
+    while not future.done() and loop.is_running():
+        await asyncio.wait([future], timeout=0.1)
+    if future.done() and not future.cancelled():
+        future.result()
 
 
 class _LastLoop(asyncio.SelectorEventLoop):

@@ -39,7 +39,7 @@ class Client:
         lease: Duration = 10.0,
         replicas: int | None = None,
     ) -> None:
-        self._sessions = ThreadSessions(resolve(server, redis, replicas), namespace, lease).start()
+        self._sessions = ThreadSessions(resolve(server, redis, replicas), namespace, lease)
         self._defaults = self._sessions.defaults
 
     def lock(

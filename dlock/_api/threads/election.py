@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 
 from dlock import _checks
+from dlock._api import guard
 from dlock._api.handle import Handle
-from dlock._api.threads.holding import Hold, check_guardable
+from dlock._api.threads.holding import Hold
 from dlock._api.threads.locks import Lock
 from dlock._api.threads.sessions import ThreadSessions
 from dlock._checks import Duration
@@ -32,10 +33,10 @@ class Election(Handle):
         Returns what `fn` returns while it still leads, or None once the client is closed.
         """
         _checks.callback(fn, "fn", optional=False)
-        check_guardable(fn)
+        guard.check_function(fn)
 
         async def term(grant: Grant) -> T:
-            return fn(grant)
+            return guard.check_result(fn, fn(grant))
 
         return run(election.run(*self._sessions.caller(), self._options, term))
 

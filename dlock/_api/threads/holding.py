@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import functools
-import inspect
 import math
+import os
+import sys
+import weakref
 from collections.abc import Callable
-from typing import Generic, ParamSpec, TypeVar
+from typing import Any, Generic, ParamSpec, TypeVar
 
 from dlock import _checks
+from dlock._api import guard
+from dlock._api.blocks import OpenBlock, OpenBlocks
 from dlock._api.threads.sessions import ThreadSessions
 from dlock._checks import Duration
 from dlock._errors import DlockError
-from dlock._primitives.holdable import Holdable
+from dlock._primitives.holdable import Holdable, Releasing
 from dlock._runtime.base import T, log
 from dlock._runtime.threads import run
 from dlock._session.grant import Grant
@@ -29,41 +33,54 @@ class Block(Generic[GrantT]):
 
     def __init__(self, sessions: ThreadSessions, primitive: Holdable) -> None:
         self._sessions, self._primitive, self._options = sessions, primitive, primitive.options
+        self._blocks = OpenBlocks()
 
     def __enter__(self) -> GrantT:
-        grant = self._acquire(self._timeout, self._count)
-        if grant is None:
-            raise self._primitive.timed_out(self._timeout)
+        block, (session, caller) = OpenBlock(sys._getframe(1)), self._sessions.caller()
+        try:
+            self._blocks.open(block, session, caller)
+            wait = Wait(session.runtime, self._options.name, self._timeout)
+            wait.block = weakref.ref(block)
+            grant: GrantT | None = run(self._primitive.acquire(session, caller, wait, self._count))
+            if grant is None:
+                raise self._primitive.timed_out(self._timeout)
+        except BaseException:
+            self._blocks.close(block)
+            raise
+        block.grant = grant
         return grant
 
     # Every release runs here, with no call before the `try`: Ctrl-C can strike at any call.
     def _exit(self, raised: object, *_: object, count: int = 0, grant: Grant | None = None) -> None:
-        release, count = None, count or self._count
+        """With a `count` it is a bare release, and not the end of a block."""
+        block = release = None
         try:
-            release = self._primitive.release(*self._sessions.caller(), count, grant)
+            block = None if count else self._blocks.find(sys._getframe(1), self._own_grant)
+            release = self._release(block, count, grant)
             run(release.begin().send())
         except DlockError as failure:
             if not raised:
                 raise
             log.debug("not raised over the body's own error: %s", failure)
         except BaseException:
-            release = release or self._primitive.release(*self._sessions.caller(), count, grant)
-            release.begin().cut_short()
+            if not (release or block or count):
+                block = self._blocks.find(sys._getframe(1), self._own_grant)
+            (release or self._release(block, count, grant)).begin().cut_short()
             raise
 
     __exit__ = _exit
 
-    def _acquire(
-        self,
-        timeout: float,
-        count: int,
-        interrupt: Interrupt | None = None,
-        on_queued: OnQueued | None = None,
-    ) -> GrantT | None:
-        session, caller = self._sessions.caller()
-        wait = Wait(session.runtime, self._options.name, timeout, interrupt, on_queued)
-        grant: GrantT | None = run(self._primitive.acquire(session, caller, wait, count))
-        return grant
+    def _release(self, block: OpenBlock | None, count: int, grant: Grant | None) -> Releasing:
+        if block:
+            self._blocks.close(block)
+        if block and block.session.table.pid == os.getpid():
+            return self._primitive.release(
+                block.session, block.caller, self._count, None, block.grant
+            )
+        return self._primitive.release(*self._sessions.caller(), count or self._count, grant)
+
+    def _own_grant(self) -> Any:
+        return self._primitive.grant(*self._sessions.caller())
 
 
 class BaseLock(Block[GrantT]):
@@ -82,11 +99,11 @@ class BaseLock(Block[GrantT]):
         Setting `interrupt` ends the wait. If it has to wait, it calls `on_queued(place)` once.
         """
         span = _checks.timeout(timeout, blocking)
-        return self._acquire(span, 1, interrupt, on_queued) is not None
+        return self._acquire(span, 1, interrupt, on_queued)
 
     def release(self) -> None:
         """Gives back one hold. The last frees the lock. Raises `LockLostError` if it was lost."""
-        self._exit(None)
+        self._exit(None, count=1)
 
     def hold(self, timeout: Duration | None = None) -> Hold[GrantT]:
         """A context manager and decorator that raises `AcquireTimeout` if the lock stays busy."""
@@ -108,7 +125,7 @@ class BaseLock(Block[GrantT]):
     @property
     def grant(self) -> GrantT | None:
         """The caller's grant; None when it is not held."""
-        grant: GrantT | None = self._primitive.grant(*self._sessions.caller())
+        grant: GrantT | None = self._own_grant()
         return grant
 
     @property
@@ -124,6 +141,13 @@ class BaseLock(Block[GrantT]):
         """How many wait for it, in all processes."""
         return run(self._primitive.queue_length(self._sessions.current))
 
+    def _acquire(
+        self, timeout: float, count: int, interrupt: Interrupt | None, on_queued: OnQueued | None
+    ) -> bool:
+        session, caller = self._sessions.caller()
+        wait = Wait(session.runtime, self._options.name, timeout, interrupt, on_queued)
+        return run(self._primitive.acquire(session, caller, wait, count)) is not None
+
 
 class Hold(Block[GrantT]):
     """What `hold()` returns. It may be entered many times, and by many threads."""
@@ -134,17 +158,11 @@ class Hold(Block[GrantT]):
 
     def __call__(self, function: Callable[P, T]) -> Callable[P, T]:
         """Makes a function hold the lock whenever it runs."""
-        check_guardable(function)
+        guard.check_function(function)
 
         @functools.wraps(function)
         def guarded(*args: P.args, **kwargs: P.kwargs) -> T:
             with self:
-                return function(*args, **kwargs)
+                return guard.check_result(function, function(*args, **kwargs))
 
         return guarded
-
-
-def check_guardable(function: object) -> None:
-    lazy = inspect.iscoroutinefunction, inspect.isgeneratorfunction, inspect.isasyncgenfunction
-    if any(test(function) for test in lazy):
-        raise TypeError(f"{function!r} would run after the lock had been released")

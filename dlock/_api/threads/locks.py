@@ -100,7 +100,7 @@ class Semaphore(NamedLock):
     ) -> bool:
         """Takes all of the permits, or none. False only ever means that too few were free."""
         span, count = _checks.timeout(timeout, blocking), self._primitive.check_permits(permits)
-        return self._acquire(span, count, interrupt, on_queued) is not None
+        return self._acquire(span, count, interrupt, on_queued)
 
     def release(self, permits: int = 1, *, grant: Grant | None = None) -> None:
         """Returns permits: those of `grant`, else the caller's newest, else the handle's oldest."""

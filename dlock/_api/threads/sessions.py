@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Self
+import os
+import threading
+from typing import Any
 
 from dlock._api.sessions import Sessions
 from dlock._runtime.threads import Threads, run
@@ -11,26 +13,42 @@ from dlock._session.session import Session
 from dlock._session.wait import GRACE
 from dlock._transport import dial
 
+AT_EXIT = "at exit"
+
 
 class ThreadSessions(Sessions):
-    def start(self) -> Self:
-        self._runtime = Threads(self)
-        namespace = self.defaults.namespace
-        self.current = Session(self._runtime, dial.in_threads, self.deployment, namespace)
-        return self
+    """Its place is the implementation of threads, which gevent and eventlet replace."""
+
+    _exiting: int | None = None  # the thread that runs the exit hooks
+
+    def _new_session(self, place: Any) -> Session:
+        return Session(Threads(self), dial.in_threads, self.deployment, self.defaults.namespace)
+
+    @property
+    def current(self) -> Session:
+        session = self._started.get((os.getpid(), threading.get_ident))
+        return session if session and not self._exiting else self._find()
+
+    def _find(self) -> Session:
+        if self._exiting == threading.get_ident():  # a hook that runs after dlock's
+            return self._started.get((os.getpid(), AT_EXIT)) or self._start(AT_EXIT)
+        for place, session in self._own():
+            if place is threading.get_ident or (place is not AT_EXIT and session.table.by_owner):
+                return session  # one from before the patching serves until it holds nothing
+        return self._start(threading.get_ident)
 
     def caller(self) -> tuple[Session, Owner]:
-        return self.current, self.current.owners.of_thread()
+        session = self.current
+        return session, session.owners.of_thread()
 
     def close(self) -> None:
-        run(self.current.close())
-        self._runtime.join(GRACE / 2)
+        self.closed = True
+        for _, session in self._own():
+            run(session.close())
+            assert isinstance(session.runtime, Threads)
+            session.runtime.join(GRACE / 2)
 
     def at_exit(self) -> None:
-        run(self.current.close(exiting=True))
-
-    def after_fork(self) -> None:
-        closed = self.current.table.closed
-        self.current.table.disown("it belongs to the parent process")
-        self._runtime.disown()
-        self.start().current.table.closed = closed
+        self._exiting = threading.get_ident()
+        for _, session in self._own():
+            run(session.close(exiting=True))
