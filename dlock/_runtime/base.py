@@ -24,10 +24,11 @@ Steps = Coroutine[Any, Any, T]
 Lock = AbstractContextManager[object]
 
 # A lease must run on while the machine is suspended, and on Linux time.monotonic() does not.
+# Nor may a test's fake clock stop it: freezegun replaces time.monotonic wherever a module names it.
 clock: Callable[[], float] = (
-    functools.partial(time.clock_gettime, time.CLOCK_BOOTTIME)
-    if hasattr(time, "CLOCK_BOOTTIME")
-    else time.monotonic
+    functools.partial(time.clock_gettime, getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC))
+    if hasattr(time, "clock_gettime")
+    else functools.partial(time.monotonic)
 )
 
 

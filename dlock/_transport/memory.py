@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import importlib
+import time
 from collections.abc import Mapping
 from typing import Any
 
 import redis
 
-from dlock._runtime.base import Parker, Receiver, Runtime
+from dlock._runtime.base import Parker, Receiver, Runtime, clock
 
 POLL = 0.005  # seconds between a subscriber's reads, since there is no socket to wait on
+
+_EPOCH = time.time() - clock()
 
 _servers: dict[str, Any] = {}
 
@@ -22,8 +25,26 @@ def connection(name: str) -> tuple[type, dict[str, Any]]:
         importlib.import_module("lupa")  # without it, fakeredis fails only at the first script
     except ImportError as error:
         raise ImportError("memory:// needs dlock's `testing` extra: fakeredis[lua]") from error
-    server = _servers.setdefault(name, fakeredis.FakeServer())
-    return fakeredis.FakeRedisConnection, {"server": server, "host": f"memory://{name}", "port": 0}
+    # The server is given by its name, so that a pickled copy finds the same one.
+    options = {"server": name, "host": f"memory://{name}", "port": 0}
+    return fakeredis.FakeRedisConnection, options | {"redis_connect_func": _use_own_clock}
+
+
+def _use_own_clock(connection: Any) -> None:
+    """fakeredis goes by `time.time()`, which the user's tests may freeze or move."""
+    sock = connection.get_socket()
+    run_command = sock._run_command
+
+    def run(function: Any, signature: Any, args: Any, from_script: bool) -> Any:
+        if not from_script:  # as in Redis, time stands still during a script
+            sock._db.time = _EPOCH + clock()  # what keys expire by
+        return run_command(function, signature, args, from_script)
+
+    def tell_time() -> list[bytes]:
+        return [b"%d" % part for part in divmod(round(sock._db.time * 1e6), 10**6)]
+
+    sock._run_command, sock.time = run, tell_time
+    connection.on_connect()
 
 
 def is_fake(kind: type) -> bool:
@@ -36,6 +57,8 @@ class FakeStream:
     def __init__(self, runtime: Runtime, options: Mapping[str, Any]) -> None:
         import fakeredis
 
+        if isinstance(name := options.get("server"), str):
+            options = {**options, "server": _servers.setdefault(name, fakeredis.FakeServer())}
         self._runtime = runtime
         self._connection: Any = fakeredis.FakeRedisConnection(**options)
         self._connection.connect()
