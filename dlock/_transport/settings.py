@@ -2,11 +2,38 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 Address = tuple[str, int]
+
+# How the names of ignored options start. dlock sets its own retries, timeouts and parsing, and the
+# rest is tied to the user's pool.
+IGNORED = (
+    "cache",
+    "client_cache",
+    "client_class",
+    "connection_class",
+    "connection_pool",
+    "decode_responses",
+    "event_dispatcher",
+    "health_check",
+    "himport",
+    "maint",
+    "max_connections",
+    "orig_",
+    "oss_cluster",
+    "parser_class",
+    "protocol",
+    "response_callbacks",
+    "retry",
+    "socket_connect_timeout",
+    "socket_timeout",
+    "timeout",
+)
 
 
 @dataclass(frozen=True, repr=False)  # no repr: the options hold the password
@@ -25,7 +52,10 @@ class Endpoint:
 
 @dataclass(frozen=True, repr=False)
 class Deployment:
-    """Without `sentinels` or `seeds`, the endpoint itself will say whether it is a Cluster."""
+    """Without `sentinels` or `seeds`, the endpoint itself will say whether it is a Cluster.
+
+    It is pickled with its client, so it may hold no lambda, lock or pool.
+    """
 
     endpoint: Endpoint  # how to connect to any data node
     seeds: tuple[Address, ...] = ()
@@ -33,6 +63,23 @@ class Deployment:
     service: str = ""
     remap: Callable[[Address], Address] | None = None  # from announced addresses to reachable ones
     replicas: int | None = None
+
+
+def endpoint(kind: type, options: dict[str, Any]) -> Endpoint:
+    # redis-py says "the default" with a bare object(), whose pickled copy it would not recognize.
+    kept = {
+        name: value
+        for name, value in options.items()
+        if not name.startswith(IGNORED) and type(value) is not object
+    }
+    return Endpoint(kind, kept | {"protocol": 2})
+
+
+def anonymous(flavour: ModuleType) -> dict[str, Any]:
+    """Options that spare a new connection its CLIENT SETINFO."""
+    if "driver_info" in inspect.signature(flavour.connection.AbstractConnection).parameters:
+        return {"driver_info": None}
+    return {"lib_name": None, "lib_version": None}
 
 
 def describe(address: Address) -> str:

@@ -18,20 +18,27 @@ from dlock._checks import Duration
 from dlock._info import Info, Party, ServerInfo
 from dlock._primitives import admin, barrier, checkup, election, latch, lock, multilock, semaphore
 from dlock._protocol.options import Terms
-from dlock._transport.resolve import resolve
+from dlock._transport.clients import AsyncValkey
+from dlock._transport.resolve import Url, resolve
 
 
 class Client:
     """Makes locks on one Redis deployment. It does no I/O until a lock is used.
 
-    `server` is a URL or a redis-py client; by default `DLOCK_URL`, `REDIS_URL` or localhost. Keys
-    start with `namespace`. A dead holder keeps its lock for `lease` seconds. A grant counts only
-    once `replicas` replicas have it.
+    `server` is a URL, which may be Celery's or a pydantic `RedisDsn`, or an asyncio client of
+    redis-py or valkey-py; by default `DLOCK_URL`, `REDIS_URL` or localhost. Keys start with
+    `namespace`. A dead holder keeps its lock for `lease` seconds. A grant counts only once
+    `replicas` replicas have it.
     """
 
     def __init__(
         self,
-        server: str | redis.asyncio.Redis | redis.asyncio.RedisCluster | None = None,
+        server: str
+        | Url
+        | redis.asyncio.Redis
+        | redis.asyncio.RedisCluster
+        | AsyncValkey
+        | None = None,
         *,
         namespace: str = "dlock",
         lease: Duration = 10.0,

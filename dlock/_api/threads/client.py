@@ -20,20 +20,22 @@ from dlock._primitives.multilock import MultiGrant
 from dlock._protocol.options import Terms
 from dlock._runtime.threads import run
 from dlock._session.grant import Grant
-from dlock._transport.resolve import resolve
+from dlock._transport.clients import Valkey
+from dlock._transport.resolve import Url, resolve
 
 
 class Client:
     """Makes locks on one Redis deployment. It does no I/O until a lock is used.
 
-    `server` is a URL or a redis-py client; by default `DLOCK_URL`, `REDIS_URL` or localhost. Keys
-    start with `namespace`. A dead holder keeps its lock for `lease` seconds. A grant counts only
-    once `replicas` replicas have it.
+    `server` is a URL, which may be Celery's or a pydantic `RedisDsn`, or a blocking client of
+    redis-py or valkey-py; by default `DLOCK_URL`, `REDIS_URL` or localhost. Keys start with
+    `namespace`. A dead holder keeps its lock for `lease` seconds. A grant counts only once
+    `replicas` replicas have it.
     """
 
     def __init__(
         self,
-        server: str | redis.Redis | redis.RedisCluster | None = None,
+        server: str | Url | redis.Redis | redis.RedisCluster | Valkey | None = None,
         *,
         namespace: str = "dlock",
         lease: Duration = 10.0,
