@@ -106,7 +106,6 @@ async def turn_until(probe, within):
     until = clock() + within
     while not probe() and clock() < until:
         await asyncio.to_thread(time.sleep, 0.01)
-    return probe()
 
 
 def test_a_frozen_event_loop_never_has_two_holders(where, namespace):
@@ -124,14 +123,14 @@ def test_a_frozen_event_loop_never_has_two_holders(where, namespace):
 
 
 @pytest.mark.xfail(reason="the asyncio runtime sets its timers on the loop, whose time is frozen")
-def test_a_timeout_ends_on_a_frozen_event_loop(where, namespace):
+def test_a_timeout_ends_on_a_frozen_event_loop(stage, where, namespace):
     async def main():
         async with dlock.asyncio.Client(where, namespace=namespace) as client:
-            await client.lock("name").acquire()
             waiter = asyncio.create_task(client.lock("name").acquire(timeout=0.05))
-            ended = await turn_until(waiter.done, STEADY)
-            waiter.cancel()
-            return ended and not waiter.result()
+            await turn_until(waiter.done, STEADY)
+            assert not waiter.cancel(), "it was still waiting"
+            assert waiter.result() is False
 
+    stage.connect(where, flavor="threads").lock("name").acquire()
     with with_freezegun(HOUR, real_asyncio=False):
-        assert asyncio.run(main())
+        asyncio.run(main())
