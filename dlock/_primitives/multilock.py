@@ -74,9 +74,9 @@ class MultiGrant:
 
     def _tell_loss(self) -> None:
         self._lost.set()
-        with contextlib.suppress(KeyError):
-            while True:
-                self._grants[0]._table.runtime.call_back(self._callbacks.popitem()[0], self)
+        for callback in list(self._callbacks):
+            if self._callbacks.pop(callback, False) is None:
+                self._grants[0]._table.runtime.call_back(callback, self)
 
     def __repr__(self) -> str:
         return f"<MultiGrant {self.tokens} {'valid' if self.valid else 'ended'}>"

@@ -11,6 +11,7 @@ import weakref
 from collections.abc import Awaitable, Callable
 
 from dlock._runtime.base import Parker, Receiver, Steps, clock, log, result_of
+from dlock._runtime.loop_timer import Timer, call_at
 
 _BATCH = 32  # writes that go out together; the peer works on them while the next are made
 
@@ -37,7 +38,7 @@ class TaskParker:
         return future
 
     async def _with_timer(self, future: asyncio.Future[None], until: float) -> None:
-        timer = self._loop.call_later(until - clock(), self.unpark)
+        timer = call_at(self._loop, until, self.unpark)
         try:
             await future
         finally:
@@ -69,7 +70,7 @@ class TransportStream(asyncio.Protocol):
     ) -> None:
         self._loop, self._transport, self._disconnect = loop, transport, disconnect
         self._unsent: list[bytes] = []
-        self._alarm: asyncio.TimerHandle | None = None
+        self._alarm: Timer | None = None
 
     def start(self, receiver: Receiver, listener: bool = False) -> None:
         self._receiver = receiver
@@ -99,7 +100,7 @@ class TransportStream(asyncio.Protocol):
     def set_alarm(self, when: float) -> None:
         if self._alarm:
             self._alarm.cancel()
-        self._alarm = self._loop.call_later(when - clock(), self._ring) if when < math.inf else None
+        self._alarm = call_at(self._loop, when, self._ring) if when < math.inf else None
 
     def _ring(self) -> None:
         with self._receiver.lock:

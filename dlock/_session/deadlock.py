@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 from dlock._errors import DeadlockError
-from dlock._session.session import Session
-from dlock._session.table import Row, tables
+from dlock._session.session import Session, sessions
+from dlock._session.table import Row
 from dlock._state.entry import HELD
 
 ON_A_LOOP = (
@@ -26,17 +28,27 @@ def is_possible(session: Session, row: Row) -> bool:
 
 
 def check(session: Session, row: Row) -> None:
-    """Call it when the name has turned out busy. The holder may be of any client in the process."""
+    """Call it when the name has turned out busy."""
     flow, options = row.flow, row.options
     if not (flow and options.traced and is_possible(session, row)):
         return
     held = 0
-    for table in filter(None, (ref() for ref in tables.valuerefs())):
-        for other in table.rows.copy().values() if table.pid == session.table.pid else ():
-            here = other.caller.thread == row.caller.thread and other.caller.alive()
-            if here and other.state is HELD and other.options.key == options.key:
-                stopped = flow.loop or (other.flow and other.flow.greenlet is not flow.greenlet)
-                # One that is not renewed ends by itself.
-                held += other.holds if stopped and other.options.renew else 0
+    for other in _holds(session, options.key):
+        here = other.caller.thread == row.caller.thread and other.caller.alive()
+        stopped = flow.loop or (other.flow and other.flow.greenlet is not flow.greenlet)
+        if here and stopped and other.options.renew:  # one that is not renewed ends by itself
+            held += other.holds
     if held and held + row.count > options.limit:
         raise DeadlockError(ON_A_LOOP if flow.loop else IN_A_GREENLET, options.name)
+
+
+def _holds(session: Session, key: bytes) -> Iterator[Row]:
+    """Those of every client in this process that has the same server and database."""
+
+    def where(one: Session) -> object:
+        return one.table.pid, one.router.locate(key), one.router.channel_suffix
+
+    for ref in sessions.valuerefs():
+        if (other := ref()) and where(other) == where(session):
+            rows = other.table.rows.copy().values()
+            yield from (row for row in rows if row.state is HELD and row.options.key == key)

@@ -174,7 +174,8 @@ class Owners:
     def of_thread(self) -> Owner:
         try:
             owner: Owner = self._local.owner
-        except AttributeError:
+        except AttributeError as error:
+            reraise_if_foreign(error)
             thread = threading.current_thread()
             self._local.life = life = _Life()
             owner = self.new(thread.name, weakref.ref(life), thread.daemon)

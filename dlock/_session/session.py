@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+import weakref
 from collections.abc import Sequence
 
 import redis
@@ -31,6 +32,8 @@ from dlock._transport.subscriber import Subscriber, Subscription
 LONGEST_OUTAGE = 60.0  # that a call without a timeout bears with
 LAST_TRY = 0.05  # the least time that is worth another attempt
 
+sessions: weakref.WeakValueDictionary[bytes, Session] = weakref.WeakValueDictionary()
+
 
 def unavailable(
     address: Address, cause: Exception | str, name: str | None = None
@@ -56,6 +59,7 @@ class Session:
         self.subscriber = Subscriber(runtime, self.router)
         self._renewer = Renewer(self.table, self.router, self.listen)
         self._channel = f"{namespace}:".encode("utf-8", "surrogatepass") + self.table.id
+        sessions[self.table.id] = self
 
     def channel(self, options: Options) -> bytes:
         if self.router.discovery.topology.sharded:

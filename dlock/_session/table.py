@@ -7,7 +7,6 @@ import logging
 import math
 import os
 import threading
-import weakref
 from collections import OrderedDict
 from collections.abc import Callable
 from typing import TypeVarTuple
@@ -41,8 +40,6 @@ REMEMBERED = 1024  # lost holds that are kept for their owners to release
 
 CLOSED = "the client was closed"
 INHERITED = "it belongs to the parent process"
-
-tables: weakref.WeakValueDictionary[bytes, Table] = weakref.WeakValueDictionary()
 
 
 def _listen_after(options: Options) -> float:
@@ -123,7 +120,7 @@ class Table:
         self._in_generators: dict[bytes, dict[Row, None]] = {}  # by key
         self._lost: OrderedDict[Row, None] = OrderedDict()
         self._numbers = itertools.count(1)
-        self.pid, tables[self.id] = os.getpid(), self
+        self.pid = os.getpid()
 
     def new_id(self) -> bytes:
         return b"%b.%d" % (self.id, next(self._numbers))

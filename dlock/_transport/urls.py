@@ -78,7 +78,7 @@ def from_url(url: str, flavour: ModuleType) -> Deployment:
         return _sentinels(kind, *_listed_sentinels(rest), flavour)
     if kind is flavour.UnixDomainSocketConnection:
         return Deployment(_endpoint(kind, _socket(rest), flavour))
-    return Deployment(_endpoint(kind, _server(rest or "localhost"), flavour))
+    return Deployment(_endpoint(kind, _server(rest), flavour))
 
 
 def _bad(cause: str, remedy: str) -> ValueError:
@@ -89,8 +89,9 @@ def _server(rest: str) -> Settings:
     """[user:password@]host[:port][/db][?options]"""
     host, path, settings = _split(_without_fragment(rest))
     _put_address(settings, host)
-    _put_database(settings, path)
-    return settings
+    in_path: Settings = {}
+    _put_database(in_path, path)
+    return {"host": "localhost"} | in_path | settings  # as redis-py reads it
 
 
 def _socket(rest: str) -> Settings:
@@ -150,6 +151,8 @@ def _sentinels(kind: type, hosts: list[str], settings: Settings, flavour: Module
     for host in hosts:
         place: Settings = {}
         _put_address(place, host)
+        if "host" not in place:
+            raise _bad("has an empty host", "write each Sentinel's name or address")
         places[place["host"], place.setdefault("port", 26379)] = place
     if settings.keys() & {"host", "port"}:
         raise _bad("has a host or port option", "list the Sentinels before the path instead")
@@ -244,8 +247,6 @@ def _put_address(settings: Settings, text: str) -> None:
         )
     _put_port(settings, match[3] or "")
     _put_host(settings, match[1] or match[2])
-    if "host" not in settings:
-        raise _bad("has an empty host", "write one, such as localhost")
 
 
 def _put_port(settings: Settings, text: str) -> None:

@@ -67,6 +67,8 @@ for job in [spawn(bump) for _ in range(19)]:
     {join}
 """
 QUIET = "import warnings; warnings.simplefilter('ignore')\n"
+# A thread that was running when `threading` was patched fails as it ends, whoever started it.
+QUIET += "import sys; sys.unraisablehook = lambda _: None\n"
 GEVENT = QUIET + "from gevent import monkey, spawn; monkey.patch_all()"
 EVENTLET = QUIET + "from eventlet import monkey_patch, spawn; monkey_patch()"
 

@@ -80,12 +80,12 @@ async def test_loss_can_be_awaited_and_on_lost_may_be_async(aclient):
 
 
 @pytest.mark.nonfair
-async def test_a_blocked_loop_cannot_keep_a_grant_valid(aclient, rival):
+async def test_a_blocked_loop_cannot_keep_a_grant_valid(aclient, rival, spawn):
     lock = aclient.lock("name", lease=1)
     await lock.acquire()
     grant = lock.grant
-    with rival:  # Blocks the loop until the lease has run out.
-        assert (grant.valid, lock.owned()) == (False, False)
+    assert spawn(rival.acquire).result()  # Blocks the loop until the lease has run out.
+    assert (grant.valid, lock.owned()) == (False, False)
     with pytest.raises(dlock.LockLostError):
         await lock.release()
 

@@ -150,3 +150,65 @@ def test_keyboard_interrupt_at_every_call(connect, member, times):
     eventually(left_behind, [], within=STEADY + SLACK)
     with client.lock("afterwards", lease=PATIENCE) as grant:
         assert grant.valid
+
+
+class Alarm(TimeoutError):
+    pass
+
+
+class Anything(RuntimeError, ValueError, IndexError, KeyError, TypeError):
+    pass
+
+
+def _use_lock(client, name):
+    with client.lock(name).hold(0.002):
+        pass
+
+
+def _use_condition(client, name):
+    with client.lock(name).condition() as _:
+        client.lock(name).condition().wait(0)
+
+
+USES = {
+    "lock": _use_lock,
+    "unconnected": _use_lock,
+    "busy": lambda client, _: client.lock("busy").acquire(timeout=0.002),
+    "condition": _use_condition,
+    "latch": lambda client, name: client.latch(name, 1).wait(0.002),
+    "info": lambda client, _: client.info("busy"),
+}
+
+
+@pytest.mark.threads
+@pytest.mark.filterwarnings("ignore:coroutine .* was never awaited")
+@pytest.mark.parametrize("error", [Alarm, Anything])
+@pytest.mark.parametrize("use", USES)
+def test_what_a_signal_handler_raises_is_not_taken_for_dlocks_own(connect, use, error):
+    client, other = connect(lease=STEADY), connect()
+    with other.lock("busy"):
+        for nth in itertools.count():
+            client = connect(lease=STEADY) if use == "unconnected" else client
+            with keyboard_interrupt(nth, 1, error=error) as fired:
+                USES[use](client, str(nth))
+            if use == "unconnected":
+                client.close()
+            if not fired:
+                break
+    assert nth > 20
+    eventually(lambda: [info for info in other.infos() if info.holders or info.waiters], [])
+
+
+@pytest.mark.threads
+def test_an_alarm_ends_a_call_that_is_connecting(worker, proxy):
+    user = worker(proxy.url)
+    proxy.blackhole()
+    with pytest.raises(TimeoutError, match="the user's"):
+        user("""
+            import signal
+            def ring(*_):
+                raise TimeoutError("the user's")
+            signal.signal(signal.SIGALRM, ring)
+            signal.setitimer(signal.ITIMER_REAL, 0.1)
+            client.lock("name").acquire(timeout=30)
+        """)

@@ -122,7 +122,6 @@ def test_a_frozen_event_loop_never_has_two_holders(where, namespace):
         asyncio.run(main())
 
 
-@pytest.mark.xfail(reason="the asyncio runtime sets its timers on the loop, whose time is frozen")
 def test_a_timeout_ends_on_a_frozen_event_loop(stage, where, namespace):
     async def main():
         async with dlock.asyncio.Client(where, namespace=namespace) as client:

@@ -109,6 +109,15 @@ async def test_a_blocking_wait_is_refused_while_an_asyncio_client_holds(aclient,
             lock.acquire()
 
 
+def test_the_same_name_on_another_server_is_no_deadlock(connect, start_server, lock, rival, actor):
+    async def wait():
+        with connect(start_server().url).lock("name"):
+            return lock.acquire(timeout=0.05)
+
+    actor()(rival.acquire)
+    assert not asyncio.run(wait())
+
+
 def test_a_task_waits_for_another_thread_as_usual(lock, rival, spawn):
     async def take():
         with lock:

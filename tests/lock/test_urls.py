@@ -57,6 +57,9 @@ READ = {
     "redis://bücher.example:65535": {"at": ("bücher.example", 65535)},
     "redis://[::1]:7/2": {"at": ("::1", 7), "db": 2},
     "redis://[fe80::1%25Eth0]": {"at": ("fe80::1%Eth0", 6379)},
+    "redis://:7": {"at": ("localhost", 7)},
+    "redis://:pw@/1": {"at": ("localhost", 6379), "db": 1, "password": "pw"},
+    "redis://h/0?db=2": {"db": 2},
     "redis://h/2?db=2&db=2": {"db": 2},
     "redis://h?db=2&password=&": {"db": 2},
     "redis://h/2#cache": {"at": ("h", 6379), "db": 2},
@@ -115,7 +118,6 @@ REFUSED = {
         "sentinel://a/x?master_name=m",
     ],
     "db twice": [
-        "redis://h/1?db=2",
         "redis://h?db=1&db=2",
         "redis+socket:///s?db=1&virtual_host=2",
         "redis+sentinel://a/m/1?db=2",
@@ -136,9 +138,6 @@ REFUSED = {
         "sentinel://a;b:99999?master_name=m",
     ],
     "empty host": [
-        "redis://:6379",
-        "redis:///1",
-        "rediss://:pw@",
         "redis+sentinel://a,/m",
         "redis+sentinel://:26379/m",
         "sentinel://a;;b?master_name=m",

@@ -15,7 +15,7 @@ def _is_finalizer(code):
 
 
 @contextlib.contextmanager
-def keyboard_interrupt(nth, times, handler=None):
+def keyboard_interrupt(nth, times, handler=None, error=KeyboardInterrupt):
     """Raise it at the nth place in dlock where a signal could: on entry to a Python function, or
     as a built-in one returns. With a `handler`, that runs there instead.
     """
@@ -25,7 +25,7 @@ def keyboard_interrupt(nth, times, handler=None):
         if len(fired) < times and next(calls) >= nth:
             fired.append(place)
             if not handler:
-                raise KeyboardInterrupt
+                raise error
             handler()
 
     def on_call(frame, event, arg):
@@ -46,7 +46,7 @@ def keyboard_interrupt(nth, times, handler=None):
     sys.setprofile(on_any)
     try:
         yield fired
-    except KeyboardInterrupt:
+    except error:
         pass
     else:
         assert handler or not fired, f"the interrupt in {fired} was swallowed"

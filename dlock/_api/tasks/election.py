@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable
-from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
+from typing import Any
 
 from dlock import _checks
 from dlock._api import guard
@@ -43,10 +44,21 @@ async def _until_lost(grant: AnyGrant) -> AsyncIterator[None]:
         grant._callbacks = tuple(other for other in grant._callbacks if other is not cancel)
 
 
-@asynccontextmanager
-async def _leading(hold: Hold[Grant]) -> AsyncIterator[Grant]:
-    async with hold as grant, _until_lost(grant):
-        yield grant
+class _Leading:
+    """Not a generator, which would resign as soon as nothing referred to it."""
+
+    def __init__(self, hold: Hold[Grant]) -> None:
+        self._hold = hold
+
+    async def __aenter__(self) -> Grant:
+        async with AsyncExitStack() as stack:
+            grant = await stack.enter_async_context(self._hold)
+            await stack.enter_async_context(_until_lost(grant))
+            self._stack = stack.pop_all()
+        return grant
+
+    async def __aexit__(self, *exc_info: Any) -> bool | None:
+        return await self._stack.__aexit__(*exc_info)
 
 
 class Election(Handle):
@@ -56,7 +68,7 @@ class Election(Handle):
 
     def lead(self, timeout: Duration | None = None) -> AbstractAsyncContextManager[Grant]:
         """Waits to lead, and resigns on exit. A loss cancels the body, as a `LockLostError`."""
-        return _leading(Lock(self._sessions, lock.Lock(self._options)).hold(timeout))
+        return _Leading(Lock(self._sessions, lock.Lock(self._options)).hold(timeout))
 
     async def run(self, fn: Callable[[Grant], Awaitable[T]]) -> T | None:
         """Awaits `fn(grant)` as leader, and again after each loss or outage.
