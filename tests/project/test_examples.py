@@ -4,14 +4,13 @@ import contextlib
 import http.client
 import json
 import os
-import signal
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
-from support.processes import Child, reserve_port
+from support.processes import Service, reserve_port
 from support.waiting import PATIENCE, eventually
 
 ROOT = Path(__file__).parents[2]
@@ -35,26 +34,8 @@ def test_an_example_runs(example, url, tmp_path):
     assert done.stdout
 
 
-class Service(Child):
-    """`python -m ...`, with the recipes on its path."""
-
-    def __init__(self, directory, *argv, **options):
-        self._log = directory / "service.log"
-        env = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, [ROOT, RECIPES]))}
-        with self._log.open("ab") as log:
-            options |= {"env": env, "cwd": directory, "stdout": log, "stderr": log}
-            self.launch([sys.executable, "-m", *argv], stdin=subprocess.DEVNULL, **options)
-
-    def log(self):
-        return self._log.read_text()
-
-    def stop(self):
-        self.signal(signal.SIGTERM)
-        self.process.wait(PATIENCE)
-
-    def close(self):
-        self.kill()  # Any children die with their process group, at the end of the run.
-        print(self.log())
+def serve(directory, *argv, **options):
+    return Service(directory, "-m", *argv, path=[ROOT, RECIPES], **options)
 
 
 def peak(results):
@@ -74,7 +55,7 @@ def locks(stage, url, monkeypatch):
 def test_the_celery_recipe(pool, locks, start_server, worker, namespace, monkeypatch, tmp_path):
     monkeypatch.setenv("CELERY_BROKER_URL", start_server().url)
     argv = f"celery -A celery_app worker --pool {pool} --concurrency 3 --without-mingle".split()
-    with contextlib.closing(Service(tmp_path, *argv)) as service:
+    with contextlib.closing(serve(tmp_path, *argv)) as service:
         caller = worker()
         source = "import sys; sys.path.append(path); from celery_app import *"
         caller(source, path=str(RECIPES), name=namespace, patience=PATIENCE)
@@ -105,7 +86,7 @@ def test_the_celery_recipe(pool, locks, start_server, worker, namespace, monkeyp
         assert caller("start_export.delay(name).get(patience)") is None
         service.stop()
         (holder,) = export.info().holders
-    with contextlib.closing(Service(tmp_path, *argv, "--pool=solo", "--queues=later")):
+    with contextlib.closing(serve(tmp_path, *argv, "--pool=solo", "--queues=later")):
         assert str(holder.token) in caller("app.AsyncResult(second).get(patience)")
         assert not export.locked()
 
@@ -128,7 +109,7 @@ def test_the_fastapi_recipe(locks, namespace, spawn, enqueue, tmp_path):
         listener = stack.enter_context(reserve_port())
         listener.listen()
         argv = "uvicorn", "fastapi_app:app", "--fd", str(listener.fileno())
-        service = Service(tmp_path, *argv, pass_fds=[listener.fileno()])
+        service = serve(tmp_path, *argv, pass_fds=[listener.fileno()])
         stack.callback(service.close)
 
         account = locks.lock("account:42")

@@ -5,10 +5,12 @@ import os
 import signal
 import socket
 import subprocess
+import sys
+
+from .waiting import PATIENCE
 
 
-@functools.cache
-def _reaper():
+def _new_reaper():
     # Its input ends when this process does, even by SIGKILL. It then kills its own group.
     return subprocess.Popen(
         ["sh", "-c", "read _; kill -s KILL 0"],
@@ -17,6 +19,9 @@ def _reaper():
         stderr=subprocess.DEVNULL,
         process_group=0,
     )
+
+
+_reaper = functools.cache(_new_reaper)
 
 
 class Child:
@@ -40,6 +45,35 @@ class Child:
     def kill(self):
         self.process.kill()
         self.process.wait()
+
+
+class Service:
+    """`python ...`, run in `directory`. Closing it also kills every process that it started."""
+
+    def __init__(self, directory, *argv, path, **options):
+        env = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, path))}
+        self._reaper = _new_reaper()
+        self._log = directory / f"service-{self._reaper.pid}.log"
+        with self._log.open("wb") as log:
+            options |= {"env": env, "cwd": directory, "stdout": log, "stderr": log}
+            self.process = subprocess.Popen(
+                [sys.executable, *argv],
+                stdin=subprocess.DEVNULL,
+                process_group=self._reaper.pid,
+                **options,
+            )
+
+    def log(self):
+        return self._log.read_text()
+
+    def stop(self):
+        self.process.terminate()
+        self.process.wait(PATIENCE)
+
+    def close(self):
+        self._reaper.communicate()
+        self.process.wait()
+        print(self.log())
 
 
 def reserve_port():
