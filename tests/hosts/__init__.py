@@ -1,0 +1,1 @@
+"""dlock inside the servers, frameworks and event loops that users run it in."""
