@@ -18,7 +18,6 @@ broker = os.environ["CELERY_BROKER_URL"]
 app = Celery("celery_app", broker=broker, backend=broker)
 
 # Made before the fork, which is safe: each child gets connections and owners of its own.
-# Take no lock at import, since the children would not own it.
 locks = dlock.Client(namespace="examples")
 
 # A waiting task takes up a slot of the pool, so after a while it goes back to the broker.

@@ -52,7 +52,6 @@ async def in_a_task(account: int, seconds: float = 0):
 
 @app.post("/accounts/{account}/sync")
 def in_a_thread(account: int, seconds: float = 0):
-    # The whole function runs on one thread of the pool, so that thread can be the owner.
     with thread_locks.lock(f"account:{account}", fair=True).hold(timeout=10) as grant:
         return work(grant, seconds)
 
@@ -64,10 +63,7 @@ async def account_lock(account: int):
 
 
 def sync_account_lock(account: int):
-    # The code before and after `yield` runs on whichever pool thread is free. With the thread as
-    # owner, another request would re-enter the lock, and the release would fail.
-    lock = thread_locks.lock(f"account:{account}", fair=True, owner=uuid.uuid4().hex)
-    with lock.hold(timeout=10) as grant:
+    with thread_locks.lock(f"account:{account}", fair=True).hold(timeout=10) as grant:
         yield grant
 
 
