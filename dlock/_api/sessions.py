@@ -6,6 +6,7 @@ import atexit
 import os
 import weakref
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 from dlock import _checks
@@ -25,6 +26,9 @@ class Sessions(ABC):
     A session starts at its first use, so it gets the threads and sockets that gevent has patched in
     by then. Handles and background jobs keep this alive, so a `Client` that holds may be dropped.
     """
+
+    _root: Sessions | None = None  # whose sessions a copy uses
+    _user: Callable[[], Sessions | None]  # that copy
 
     def __init__(
         self, deployment: Deployment, namespace: str, lease: Duration, made_by: int | None = None
@@ -66,6 +70,10 @@ class Sessions(ABC):
         started = self._started.copy().items()
         return [(place, session) for (pid, place), session in started if pid == os.getpid()]
 
+    def _is_spare(self) -> bool:
+        tables = [session.table for _, session in self._own()]
+        return not (self._user() or any(t.closed or t.rows or t.by_owner for t in tables))
+
     def _disown(self, everything: bool) -> None:
         """Lets go of the sessions that came with a fork."""
         for key in self._started.copy():
@@ -79,11 +87,14 @@ _copies: weakref.WeakValueDictionary[bytes, Sessions] = weakref.WeakValueDiction
 
 
 def _copy(original: bytes, kind: type[Sessions], *settings: Any) -> Sessions:
-    """A pool's worker gets a copy with every job, and they must not all open connections."""
-    sessions = _copies.get(original)
-    if sessions is None or sessions.closed:
-        sessions = _copies[original] = kind(*settings)
-    return sessions
+    """A pool's worker gets a copy with every job, so each takes over the last one's connections."""
+    root = _copies.pop(original, None)
+    if root is None or not root._is_spare():
+        root = kind(*settings)
+    copy = object.__new__(kind)
+    vars(copy).update(vars(root), _root=root)
+    root._user, _copies[original] = weakref.ref(copy), root
+    return copy
 
 
 def _every() -> list[Sessions]:

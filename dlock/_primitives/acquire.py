@@ -102,7 +102,7 @@ async def _contend(
             if session.now() >= late_until:
                 raise session.unavailable(options, "its replies take longer than the lease")
         elif not wait.is_over():
-            deadlock.check(session, row)
+            deadlock.check(session, row, wait)
             queue = await subscribe(session, row, wait)
         elif reply.expiry > 0 or session.now() >= wait.deadline + GRACE / 2:
             # At 0 Redis is still clearing out the dead, who must not make the name "busy".

@@ -22,7 +22,8 @@ def _shared(text: bytes) -> bytes:
 
 
 def _not_the_owner(name: str) -> NotOwnerError:
-    return NotOwnerError("it is not held by the caller", name)
+    remedy = "to release on another thread or task than the one that acquired, give both an owner="
+    return NotOwnerError(f"it is not held by the caller; {remedy}", name)
 
 
 @dataclass(slots=True, eq=False)

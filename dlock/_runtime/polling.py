@@ -32,10 +32,15 @@ class _Select:
         return [(file, _READABLE) for file in ready]
 
 
+def sockets_are_patched() -> bool:
+    return socket.socket.__module__ != "socket"
+
+
 def can_be_exclusive() -> bool:
     """gevent may leave the real epoll in place, and a wait there would stop every greenlet."""
-    green = socket.socket.__module__ != "socket"
-    return hasattr(select, "epoll") and hasattr(select, "EPOLLEXCLUSIVE") and not green
+    return (
+        hasattr(select, "epoll") and hasattr(select, "EPOLLEXCLUSIVE") and not sockets_are_patched()
+    )
 
 
 class Poller:

@@ -16,11 +16,15 @@ from collections.abc import Callable
 
 from dlock._runtime.base import Receiver, clock, reraise_if_foreign
 from dlock._runtime.parking import ThreadParker
-from dlock._runtime.polling import Poller, can_be_exclusive
+from dlock._runtime.polling import Poller, can_be_exclusive, sockets_are_patched
 
 _NOT_YET = BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError
 _CHUNK = 16384
 _WRITE_RETRY = 0.005  # seconds between tries while the socket's buffer is full
+_HALF_PATCHED = (
+    "greenlets cannot share a dlock client while sockets are patched and threads are not; have "
+    "gevent or eventlet patch threads too"
+)
 
 
 class SocketStream:
@@ -88,6 +92,8 @@ class SocketStream:
     async def park(self, parker: ThreadParker, until: float) -> None:
         thread, poller = threading.get_ident(), self._leaders_poller
         if self._leader.get(None) == thread:
+            if sockets_are_patched() and threading.get_ident.__module__ == "_thread":
+                raise RuntimeError(_HALF_PATCHED)
             # This is a signal handler, above the frame that would have to read for it.
             with self._lock:
                 self._receiver.disconnected("A signal handler needed the connection")

@@ -20,7 +20,7 @@ from dlock._runtime.worker import Worker
 
 _NO_THREAD = (
     "dlock needs a background thread to renew leases, and Python would not start one ({}); if the "
-    "program is ending, take the lock before the main thread returns, or join its threads first"
+    "program is ending, join the threads that use locks before the main thread returns"
 )
 
 

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 from dlock._errors import DeadlockError
 from dlock._session.session import Session, sessions
 from dlock._session.table import Row
+from dlock._session.wait import Wait
 from dlock._state.entry import HELD
 
 ON_A_LOOP = (
@@ -27,7 +29,7 @@ def is_possible(session: Session, row: Row) -> bool:
     return green or row.flow.loop is not None or row.caller.id != row.caller.home
 
 
-def check(session: Session, row: Row) -> None:
+def check(session: Session, row: Row, wait: Wait) -> None:
     """Call it when the name has turned out busy."""
     flow, options = row.flow, row.options
     if not (flow and options.traced and is_possible(session, row)):
@@ -36,7 +38,11 @@ def check(session: Session, row: Row) -> None:
     for other in _holds(session, options.key):
         here = other.caller.thread == row.caller.thread and other.caller.alive()
         stopped = flow.loop or (other.flow and other.flow.greenlet is not flow.greenlet)
-        if here and stopped and other.options.renew:  # one that is not renewed ends by itself
+        # Such a hold ends by itself, or may be released by anyone.
+        may_end = not other.options.renew or other.options.named
+        # A timeout is the usual answer, except where the caller may have expected to re-enter.
+        times_out = wait.deadline < math.inf and (options.owner or other.place != row.place)
+        if here and stopped and not (may_end or times_out):
             held += other.holds
     if held and held + row.count > options.limit:
         raise DeadlockError(ON_A_LOOP if flow.loop else IN_A_GREENLET, options.name)

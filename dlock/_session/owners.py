@@ -1,8 +1,8 @@
 """Who a hold belongs to, unless it is given a named owner: the flow of control that took it.
 
 With the asyncio client that is the calling task. With the threaded client it is the calling thread,
-but one thread can carry many flows: tasks, greenlets, and requests that each have a `contextvars`
-context. So each of its holds also records a `Flow`, and only code inside that flow re-enters it.
+but one thread can carry many flows: tasks, greenlets, a pool's jobs, and requests with a context
+each. So each of its holds also records a `Flow`, and only code inside that flow re-enters it.
 A generator is a flow that can move: its `with` block goes to whichever thread or task runs it.
 """
 
@@ -18,7 +18,8 @@ import socket
 import sys
 import threading
 import weakref
-from collections.abc import Callable, Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from types import FrameType
 from typing import Any
 
@@ -26,6 +27,7 @@ from dlock._protocol.text import escape, new_id
 from dlock._runtime.base import reraise_if_foreign
 
 _escape_host = functools.lru_cache(1)(escape)
+_POOL = "concurrent.futures.thread"
 _YIELDS = inspect.CO_GENERATOR | inspect.CO_ASYNC_GENERATOR
 
 # A context keeps every variable that was ever set in it, so they are reused.
@@ -35,7 +37,7 @@ _spare_variables: list[contextvars.ContextVar[Flow]] = []
 class Owner:
     """A thread or task, as one client knows it."""
 
-    __slots__ = ("alive", "daemon", "has_flows", "home", "id", "thread", "who")
+    __slots__ = ("alive", "daemon", "has_flows", "home", "id", "pool", "thread", "who")
 
     def __init__(self, id: bytes, who: bytes, alive: Callable[[], Any], daemon: bool) -> None:
         self.id = id  # by which Redis lets it re-enter
@@ -45,6 +47,7 @@ class Owner:
         self.daemon = daemon
         self.thread = threading.get_ident()
         self.has_flows = False
+        self.pool: object = None  # stands for its executor, if that gives a job to any thread
 
 
 def _current_task() -> tuple[Any, Any]:
@@ -69,9 +72,10 @@ def _unless_main(greenlet: Any) -> Any:
 class Flow:
     """Where on its thread a hold was taken."""
 
-    __slots__ = ("_task", "_variable", "greenlet", "loop")
+    __slots__ = ("_task", "_variable", "greenlet", "job", "loop")
 
-    def __init__(self) -> None:
+    def __init__(self, owner: Owner) -> None:
+        self.job = _current_job() if owner.pool else None
         loop, task = _current_task()
         self.loop, self._task = loop, task and weakref.ref(task)
         self.greenlet = _current_greenlet()
@@ -85,6 +89,8 @@ class Flow:
 
     def has_caller(self) -> bool:
         """Whether the code that is running, on the hold's own thread, may re-enter it."""
+        if self.job and self.job not in _stack():
+            return False
         inside = self._variable is not None and self._variable.get(None) is self
         greenlet = _current_greenlet()
         called = greenlet is not None and _unless_main(greenlet.parent) is self.greenlet
@@ -98,8 +104,13 @@ class Flow:
             return False  # a child task has a copy of the context, and is another flow
         return inside or loop is not self.loop  # its task has left it to the code that ran the loop
 
+    def is_left_by_job(self, thread: int) -> bool:
+        """Whether it was taken by a job that has ended, for a later job to release."""
+        return self.job is not None and self.job not in _stack(sys._current_frames().get(thread))
+
     def end(self) -> None:
-        variable, self._variable, self.loop, self.greenlet = self._variable, None, None, None
+        variable, self._variable = self._variable, None
+        self.loop = self.greenlet = self.job = None
         if variable:
             _spare_variables.append(variable)
 
@@ -108,31 +119,48 @@ def _is_done(task: Any) -> bool:
     return bool(task.done()) if hasattr(task, "done") else task.coro.cr_frame is None
 
 
-def _stack() -> Iterator[FrameType]:
-    frame: FrameType | None = sys._getframe(1)
-    while frame:
-        yield frame
-        frame = frame.f_back
+def _stack(frame: FrameType | None = None) -> list[FrameType]:
+    frames = [frame or sys._getframe(1)]
+    while frame := frames[-1].f_back:
+        frames.append(frame)
+    return frames
 
 
 def _current_job() -> FrameType | None:
     """The jobs of a `ThreadPoolExecutor` share their thread's context."""
-    pool = "concurrent.futures.thread"
-    return next((frame for frame in _stack() if frame.f_globals.get("__name__") == pool), None)
+    for frame in _stack():
+        if frame.f_globals.get("__name__") == _POOL:
+            return frame
+    return None
 
 
-class Block:
-    """A `with` block that has begun. Its hold lasts as long as it does, and not as its thread."""
+def _current_pool() -> object:
+    """An executor with one thread does not count: programs use one in order to stay on a thread."""
+    for frame in _stack():
+        if frame.f_globals.get("__name__") == _POOL:
+            pool = frame.f_locals.get("executor_reference")
+            if pool and getattr(pool(), "_max_workers", 1) > 1:
+                return pool
+    return None
 
-    __slots__ = ("__weakref__", "_job", "frame", "yields")
 
-    def __init__(self, frame: FrameType) -> None:
-        self.frame, self.yields = frame, frame.f_code.co_flags & _YIELDS
+class Block(ABC):
+    """A `with` block that has begun."""
+
+    __slots__ = ("__weakref__", "_frame", "_job", "yields")
+
+    def __init__(self, frame: FrameType, is_statement: bool) -> None:
+        self.yields = frame.f_code.co_flags & _YIELDS
+        self._frame = frame if is_statement or self.yields else None
         self._job = _current_job() if self.yields else None
 
+    @abstractmethod
+    def will_end(self) -> bool:
+        """Whether something is left to end it, even if its thread or task has ended."""
+
     def is_running(self) -> bool:
-        """Whether the code that is running was called from the block's generator."""
-        return bool(self.yields) and self.frame in _stack()
+        """Whether the code that is running was called from inside it."""
+        return self._frame is not None and self._frame in _stack()
 
     def is_of_another_job(self) -> bool:
         return self._job is not None and self._job not in _stack()
@@ -169,6 +197,7 @@ class Owners:
         """The same thread under another id, so that Redis does not let it re-enter."""
         alias = Owner(b"%020x" % next(self._ids), owner.who, owner.alive, owner.daemon)
         alias.home, alias.thread, alias.has_flows = owner.home, owner.thread, True
+        alias.pool = owner.pool
         return alias
 
     def of_thread(self) -> Owner:
@@ -179,7 +208,10 @@ class Owners:
             thread = threading.current_thread()
             self._local.life = life = _Life()
             owner = self.new(thread.name, weakref.ref(life), thread.daemon)
-            owner.has_flows, self._local.owner = True, owner
+            owner.has_flows, owner.pool = True, _current_pool()
+            self._local.owner = owner
+        if not self.greenlets_are_threads and _current_greenlet() is not None:
+            return self.alias(owner)  # with patched sockets, several may be asking at once
         return owner
 
     def of_task(self, task: asyncio.Task[Any]) -> Owner:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
 import math
 from collections import OrderedDict
 from collections.abc import Callable
 from typing import NamedTuple
 
-from dlock._errors import ConflictError
+from dlock._errors import ConflictError, NoThread
 from dlock._protocol import calls, replies
 from dlock._protocol.calls import Notify
 from dlock._protocol.options import Options
@@ -61,7 +62,8 @@ class Renewer:
             row.batched(now)
         if now >= row.listen_at:
             if row.state is HELD:
-                self._listen(row)
+                with contextlib.suppress(NoThread):  # its renewals will bring the news
+                    self._listen(row)
             row.listen_at = math.inf
         table.settle(row)
         if row.state is REQUESTING:
@@ -95,8 +97,11 @@ class Batch:
         _, rows = self._due.setdefault(place, (options, OrderedDict()))
         if row:
             rows[row] = None
-        if not self._table.closed:
-            self._worker.wake()
+        try:
+            if not self._table.closed:
+                self._worker.wake()
+        except NoThread:  # a hold must not go unrenewed, so the timer's own thread has to do
+            self._table.timers.chores.append(self._step)
 
     def retire(self) -> None:
         self._worker.retire()

@@ -57,7 +57,7 @@ class Row(Entry):
     def __init__(self, table: Table, options: Options, caller: Owner, count: int) -> None:
         Entry.__init__(self, table.new_id(), options, options.owner or caller.id, caller.who, count)
         self.table, self.caller = table, caller
-        self.flow = Flow() if caller.has_flows else None
+        self.flow = Flow(caller) if caller.has_flows else None
         self.opened = table.now()
         self.since = 0.0  # when it was granted
         self.wait: Wait | None = None  # the call that is acquiring it
@@ -87,7 +87,7 @@ class Row(Entry):
 
     @property
     def is_wanted(self) -> bool:
-        return bool(self.caller.alive() or self.block)
+        return bool(self.caller.alive() or ((block := self.block) and block.will_end()))
 
     @property
     def has_caller(self) -> bool:
@@ -117,7 +117,7 @@ class Table:
         self.closed = False
         self.rows: dict[bytes, Row] = {}  # those that Redis may have
         self.by_owner: dict[tuple[bytes, bytes], list[Row]] = {}
-        self._in_generators: dict[bytes, dict[Row, None]] = {}  # by key
+        self._roaming: dict[bytes, dict[Row, None]] = {}  # by key: those of generators and jobs
         self._lost: OrderedDict[Row, None] = OrderedDict()
         self._numbers = itertools.count(1)
         self.pid = os.getpid()
@@ -135,8 +135,8 @@ class Table:
     def known(self, options: Options, caller: Owner) -> tuple[Row, ...]:
         """The holds of its thread, task or named owner, lost or not, and what that is giving up."""
         rows = tuple(self.by_owner.get((options.key, options.owner or caller.home), ()))
-        if self._in_generators and not options.owner:
-            moved = tuple(self._in_generators.get(options.key, ()))
+        if self._roaming and not options.owner:
+            moved = tuple(self._roaming.get(options.key, ()))
             rows += tuple(r for r in moved if r not in rows and r.block and r.block.is_running())
         for row in rows:
             if row.wait and row.wait.failed:
@@ -152,15 +152,24 @@ class Table:
     def owed(self, options: Options, caller: Owner, any_flow: bool = False) -> list[Row]:
         """What the caller has yet to release, oldest first, lost or not.
 
-        With `any_flow`, a caller that has nothing is given what its thread has: programs release
-        in another task or callback than the one that acquired.
+        With `any_flow`, a caller that has nothing is given what its thread or pool has: programs
+        release in another task, callback or job than the one that acquired.
         """
         known, lapsed = self.known(options, caller), options.lapsed
         rows = [row for row in known if row.is_owed and row.options.mode == options.mode]
         if not rows and lapsed and lapsed.is_owed and self.is_of(lapsed, options, caller):
             rows = [lapsed]
         own = [row for row in rows if row.has_caller]
-        return rows if any_flow and not own else own
+        return own if own or not any_flow else rows or self._left_in_pool(options, caller)
+
+    def _left_in_pool(self, options: Options, caller: Owner) -> list[Row]:
+        rows = tuple(self._roaming.get(options.key, ())) if caller.pool else ()
+        return [
+            row
+            for row in rows
+            if row.caller.pool == caller.pool and row.options.mode == options.mode
+            if row.is_owed and row.flow and row.flow.is_left_by_job(row.caller.thread)
+        ]
 
     def is_of(self, row: Row, options: Options, caller: Owner) -> bool:
         """Whether `known` would look where the entry is."""
@@ -306,8 +315,8 @@ class Table:
         rows = self.by_owner.setdefault(row.place, [])
         if row not in rows:
             rows.append(row)
-        if (block := row.block) and block.yields and not row.options.owner:
-            self._in_generators.setdefault(row.options.key, {})[row] = None
+        if (row.caller.pool or ((block := row.block) and block.yields)) and not row.options.owner:
+            self._roaming.setdefault(row.options.key, {})[row] = None
         row.listed = True
 
     def _retire(self, row: Row) -> None:
@@ -319,10 +328,10 @@ class Table:
                 rows.remove(row)
             if not rows:
                 self.by_owner.pop(place, None)
-            if self._in_generators and (moving := self._in_generators.get(place[0])):
+            if self._roaming and (moving := self._roaming.get(place[0])):
                 moving.pop(row, None)
                 if not moving:
-                    del self._in_generators[place[0]]
+                    del self._roaming[place[0]]
             row.listed = False
         if trace := row.trace:
             row.trace, on_purpose = None, row.loss in (CLOSED, RELEASED_ELSEWHERE)
@@ -332,8 +341,8 @@ class Table:
         row.subscription, row.wait, row.visit_at = None, None, math.inf
         if row.state is ENDED:
             row.grant = None  # it points back here, and a cycle has to wait for the collector
-            if row.flow:
-                row.flow.end()
+        if row.flow and not row.listed:
+            row.flow.end()
 
     def log(self, level: int, message: str, *args: object) -> None:
         """A handler may be slow, or want the mutex, so it never runs on the way to a renewal."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import heapq
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from typing import Any, Protocol
 
 from dlock._runtime.base import Lock, Runtime
@@ -29,6 +29,7 @@ class Timers:
         self._order = itertools.count()
         self._compact_at = 64
         self._armed = math.inf
+        self.chores: list[Callable[[], Awaitable[object]]] = []  # for which no thread would start
 
     def add(self, item: Item, when: float) -> None:
         """Visits the item no later than `when`. Call it with the mutex held."""
@@ -62,13 +63,15 @@ class Timers:
             self._armed = 0.0  # awake: what the visit adds need not wake the worker
             try:
                 self.visit(item, now)
-            except Exception:  # no thread could be started, say
+            except Exception:
                 self.add(item, now + 0.1)
                 raise
         return True
 
     async def _step(self) -> float:
         for _ in range(VISITS):
+            while self.chores:
+                await self.chores.pop()()
             with self._mutex:
                 if not self._pop_due():
                     return self._armed

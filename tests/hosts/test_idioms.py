@@ -108,6 +108,27 @@ def test_no_update_is_lost(run, before, script):
     assert run(textwrap.dedent(script) + "\nprint(count[0])", before) == "20"
 
 
+def test_greenlets_with_patched_sockets_alone_are_refused(run):
+    before = QUIET + "import gevent.monkey; gevent.monkey.patch_all(thread=False)"
+    script = """
+        bump()
+        def attempt():
+            try:
+                print(lock.acquire(blocking=False))
+            except RuntimeError as error:
+                print(error)
+        gevent.joinall([gevent.spawn(attempt) for _ in range(20)])
+    """
+    lines = run(script, before).splitlines()
+    assert lines.count("True") <= 1
+    assert all(line in ("True", "False") or "patch threads too" in line for line in lines)
+
+
+def test_an_exit_hook_may_end_a_block(run):
+    script = "import atexit; print(lock.__enter__().valid); atexit.register(lock.__exit__, 0, 0, 0)"
+    assert run(script) == "True"
+
+
 def test_an_anyio_cancel_scope_frees_the_lock(run):
     """Unlike asyncio, anyio cancels every await that follows, those of the clean-up too."""
     assert run("""
@@ -259,6 +280,19 @@ def test_a_thread_that_outlives_main_can_lock_or_is_told_why_not(run):
     """)
         == "done"
     )
+
+
+def test_a_hold_is_renewed_when_no_more_threads_can_be_started(run):
+    assert "valid" in run("""
+        def refuse(_):
+            raise RuntimeError("can't start new thread")
+        refuse.__globals__["__name__"] = "threading"  # as if it came from there
+        bump()
+        threading.Thread.start = refuse
+        with client.lock("name", lease=1.5) as grant:
+            time.sleep(2)
+            print(grant)
+    """)
 
 
 def test_a_notebook_holds_from_cell_to_cell(url, namespace, rival, tmp_path, monkeypatch):

@@ -47,6 +47,14 @@ def test_a_copy_is_the_same_lock_and_holds_nothing(client, kind):
         assert not lock.acquire(blocking=False)
 
 
+@pytest.mark.threads
+def test_two_copies_are_two_owners(client):
+    with copy_of(client) as first, first.lock("name") as grant:
+        with copy_of(client) as second:
+            assert not second.lock("name").acquire(blocking=False)
+        assert grant.valid
+
+
 async def test_an_asyncio_copy_is_the_same_lock_and_holds_nothing(aclient):
     async with aclient.lock("name"), copy_of(aclient) as other:
         assert not await other.lock("name").acquire(blocking=False)

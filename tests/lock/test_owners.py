@@ -12,7 +12,8 @@ import greenlet
 import pytest
 
 import dlock
-from support.waiting import PATIENCE, STEADY, eventually, throughout
+from dlock._state.entry import Entry
+from support.waiting import BRIEF, PATIENCE, STEADY, eventually, throughout
 
 pytestmark = [pytest.mark.threads, pytest.mark.nonfair]
 
@@ -138,6 +139,27 @@ def test_a_loop_that_runs_inside_the_hold_reenters(lock):
         assert asyncio.run(inner()) == grant.token
 
 
+def test_code_inside_the_block_reenters_under_an_older_context(lock):
+    async def inner():
+        with lock.hold(0):
+            return True
+
+    older = contextvars.copy_context()
+    with asyncio.Runner() as runner, lock:
+        assert runner.run(inner())
+        assert older.run(lock.acquire, blocking=False)
+        lock.release()
+
+
+def test_a_timed_wait_for_another_client_or_a_permit_times_out(client, lock, rival):
+    async def main():
+        permits = client.semaphore("permits", 1)
+        with rival, permits:
+            return lock.acquire(timeout=0.01), permits.acquire(timeout=0.01)
+
+    assert asyncio.run(main()) == (False, False)
+
+
 def test_a_bare_release_works_in_another_task_of_the_thread(lock):
     async def call(function):
         return function()
@@ -237,6 +259,46 @@ def test_a_pools_jobs_do_not_enter_each_others_generators(lock):
         assert pool.submit(lock.acquire, blocking=False).result()  # a bare hold is the thread's
 
 
+@pytest.mark.parametrize("kind", ["lock", "multilock"])
+@pytest.mark.parametrize("bare", [True, False], ids=["acquire", "__enter__"])
+def test_tasks_may_acquire_and_release_through_a_pool(client, kind, bare):
+    lock, count = EXCLUSIVE[kind](client), [0]
+    begin, end = lock.__enter__, functools.partial(lock.__exit__, None, None, None)
+    if bare:
+        begin, end = lock.acquire, lock.release
+
+    async def bump(pool):
+        loop = asyncio.get_running_loop()
+        await loop.run_in_executor(pool, begin)
+        seen = count[0]
+        await asyncio.sleep(0.005)
+        count[0] = seen + 1
+        await loop.run_in_executor(pool, end)
+
+    async def main(pool):
+        async with asyncio.TaskGroup() as group:
+            for _ in range(6):
+                group.create_task(bump(pool))
+                await asyncio.sleep(0.002)
+
+    with ThreadPoolExecutor(8) as pool:
+        asyncio.run(main(pool))
+    assert count == [6]
+    assert is_free(client)
+
+
+def test_a_job_cannot_release_for_one_that_is_running_or_of_another_pool(lock):
+    done = threading.Event()
+    with ThreadPoolExecutor(2) as pool, ThreadPoolExecutor(2) as other:
+        holder = pool.submit(lambda: lock.acquire() and done.wait(PATIENCE))
+        eventually(lock.locked)
+        assert isinstance(pool.submit(lock.release).exception(), dlock.NotOwnerError)
+        done.set()
+        assert holder.result()
+        assert isinstance(other.submit(lock.release).exception(), dlock.NotOwnerError)
+        pool.submit(lock.release).result()
+
+
 def test_a_generator_reenters_on_whichever_thread_runs_it(client, actor):
     def rows():
         with client.lock("name"):
@@ -268,6 +330,33 @@ def test_an_exit_stack_is_closed_by_another_thread(client, actor):
     actor()(lambda: [stack.enter_context(lock) for _ in range(2)])
     actor()(stack.close)
     assert is_free(client)
+
+
+def test_an_abandoned_exit_stack_ends_with_its_thread(client, actor):
+    lock, owner = client.lock("name", lease=BRIEF), actor()
+
+    def abandon():
+        stack = contextlib.ExitStack()
+        stack.enter_context(lock)
+
+    owner(abandon)
+    owner.end()
+    eventually(lambda: is_free(client))
+
+
+@pytest.mark.parametrize("kind", ["reader", "semaphore"])
+def test_a_wrapper_whose_hold_is_lost_leaves_another_wrappers_alone(client, actor, kind):
+    lock = client.rwlock("name").read if kind == "reader" else client.semaphore("name", 2)
+
+    def enter():
+        return lock.__enter__()
+
+    loser, keeper = actor(), actor()
+    kept, lost = keeper(enter), loser(enter)
+    lost._table.apply(lost._entry, Entry.lose, "its lease ran out")
+    with pytest.raises(dlock.LockLostError):
+        loser(lock.__exit__, None, None, None)
+    assert kept.valid
 
 
 def test_a_block_may_release_and_acquire_again(lock):
@@ -352,6 +441,13 @@ def test_a_block_is_ended_on_another_loop(stage, aclient):
     asyncio.run(stack.aclose())
     assert not grant.valid
     assert not asyncio.run(lock.locked())
+
+
+def test_a_named_owners_block_is_ended_after_its_loop(aclient, rival):
+    stack = contextlib.AsyncExitStack()
+    asyncio.run(stack.enter_async_context(aclient.lock("name", owner="job")))
+    asyncio.run(stack.aclose())
+    assert not rival.locked()
 
 
 def test_closing_on_one_loop_releases_what_another_holds(stage, aclient, rival):

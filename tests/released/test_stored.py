@@ -1,7 +1,5 @@
 """What one version has stored, the other reads whole and can carry on with."""
 
-import gc
-
 import pytest
 
 import dlock
@@ -125,7 +123,6 @@ def broken_barrier(client, fair, wait):
 @scene(1, 1)
 def election(client, fair, wait):
     client.election(NAME, TEXT).lead().__enter__()
-    gc.collect()  # Dropping the context manager does not resign.
     wait(client.election(NAME, "next").lead().__enter__)
 
 

@@ -51,10 +51,13 @@ class _Leading:
         self._hold = hold
 
     async def __aenter__(self) -> Grant:
-        async with AsyncExitStack() as stack:
-            grant = await stack.enter_async_context(self._hold)
+        stack = self._stack = AsyncExitStack()
+        grant = await stack.enter_async_context(self._hold)
+        try:
             await stack.enter_async_context(_until_lost(grant))
-            self._stack = stack.pop_all()
+        except BaseException as error:
+            await stack.__aexit__(type(error), error, error.__traceback__)
+            raise
         return grant
 
     async def __aexit__(self, *exc_info: Any) -> bool | None:

@@ -6,15 +6,14 @@ import functools
 import inspect
 import math
 import os
-import sys
 import weakref
 from collections.abc import Awaitable, Callable
 from typing import Any, Generic, ParamSpec, TypeVar
 
 from dlock import _checks
 from dlock._api import guard
-from dlock._api.blocks import OpenBlock, OpenBlocks
-from dlock._api.tasks.sessions import Eventual, TaskSessions, on_loop_of
+from dlock._api.blocks import OpenBlock, OpenBlocks, calling_frame
+from dlock._api.tasks.sessions import Eventual, TaskSessions, loop_of, on_loop_of
 from dlock._checks import Duration
 from dlock._errors import DlockError
 from dlock._primitives.holdable import Holdable
@@ -38,7 +37,7 @@ class Block(Generic[GrantT]):
         self._blocks = OpenBlocks()
 
     def __aenter__(self) -> Steps[GrantT]:
-        return self._sessions.as_caller(self._enter, OpenBlock(sys._getframe(1)))
+        return self._sessions.as_caller(self._enter, OpenBlock(calling_frame()))
 
     async def _enter(self, session: Session, caller: Owner, block: OpenBlock) -> GrantT:
         try:
@@ -55,10 +54,12 @@ class Block(Generic[GrantT]):
         return grant
 
     async def __aexit__(self, raised: object, *_: object) -> None:
-        if block := self._blocks.find(sys._getframe(1), self._own_grant):
+        if block := self._blocks.find(calling_frame(), self._ask):
             self._blocks.close(block)
+        # A named owner's hold can be released from here, though its own loop has ended.
+        ended = block and self._options.named and loop_of(block.session).is_closed()
         try:
-            if not block or block.session.table.pid != os.getpid():
+            if not block or ended or block.session.table.pid != os.getpid():
                 await self._sessions.as_caller(self._exit, None, anyone=True)
             else:
                 await on_loop_of(
@@ -72,9 +73,9 @@ class Block(Generic[GrantT]):
     async def _exit(self, session: Session, caller: Owner, taken: Any) -> None:
         await self._primitive.release(session, caller, self._count, None, taken).begin().send()
 
-    def _own_grant(self) -> Any:
+    def _ask(self) -> tuple[Owner | None, Any]:
         caller = self._sessions.caller(anyone=bool(self._options.owner))
-        return self._primitive.grant(*caller) if caller else None
+        return (caller[1], self._primitive.grant(*caller)) if caller else (None, None)
 
 
 class BaseLock(Block[GrantT]):
@@ -119,7 +120,7 @@ class BaseLock(Block[GrantT]):
     @property
     def grant(self) -> GrantT | None:
         """The caller's grant; None when it is not held."""
-        grant: GrantT | None = self._own_grant()
+        grant: GrantT | None = self._ask()[1]
         return grant
 
     @property

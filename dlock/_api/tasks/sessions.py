@@ -34,7 +34,7 @@ class TaskSessions(Sessions):
         for other, session in self._own():
             if other.is_closed() and self._started.pop((os.getpid(), other), None):
                 _abandon(session)
-        runtime, namespace = Tasks(loop, self), self.defaults.namespace
+        runtime, namespace = Tasks(loop, self._root or self), self.defaults.namespace
         return Session(runtime, dial.in_asyncio, self.deployment, namespace, Grant)
 
     @property
@@ -91,6 +91,10 @@ def _runtime(session: Session) -> Tasks:
     return session.runtime
 
 
+def loop_of(session: Session) -> asyncio.AbstractEventLoop:
+    return _runtime(session).loop
+
+
 async def _close(session: Session) -> None:
     if not session.table.closed:
         await session.close()
@@ -105,7 +109,7 @@ def _abandon(session: Session) -> None:
 
 def on_loop_of(session: Session, steps: Steps[None]) -> Awaitable[None]:
     """Runs steps that touch a session, which may belong to another event loop than the caller."""
-    loop = _runtime(session).loop
+    loop = loop_of(session)
     if loop is asyncio._get_running_loop():
         return steps
     if loop.is_closed():

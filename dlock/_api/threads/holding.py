@@ -5,14 +5,13 @@ from __future__ import annotations
 import functools
 import math
 import os
-import sys
 import weakref
 from collections.abc import Callable
 from typing import Any, Generic, ParamSpec, TypeVar
 
 from dlock import _checks
 from dlock._api import guard
-from dlock._api.blocks import OpenBlock, OpenBlocks
+from dlock._api.blocks import OpenBlock, OpenBlocks, calling_frame
 from dlock._api.threads.sessions import ThreadSessions
 from dlock._checks import Duration
 from dlock._errors import DlockError
@@ -20,6 +19,7 @@ from dlock._primitives.holdable import Holdable, Releasing
 from dlock._runtime.base import T, log
 from dlock._runtime.threads import run
 from dlock._session.grant import Grant
+from dlock._session.owners import Owner
 from dlock._session.wait import Interrupt, OnQueued, Wait
 
 P = ParamSpec("P")
@@ -36,7 +36,7 @@ class Block(Generic[GrantT]):
         self._blocks = OpenBlocks()
 
     def __enter__(self) -> GrantT:
-        block, (session, caller) = OpenBlock(sys._getframe(1)), self._sessions.caller()
+        block, (session, caller) = OpenBlock(calling_frame()), self._sessions.caller()
         try:
             self._blocks.open(block, session, caller)
             wait = Wait(session.runtime, self._options.name, self._timeout)
@@ -55,7 +55,7 @@ class Block(Generic[GrantT]):
         """With a `count` it is a bare release, and not the end of a block."""
         block = release = None
         try:
-            block = None if count else self._blocks.find(sys._getframe(1), self._own_grant)
+            block = None if count else self._blocks.find(calling_frame(), self._ask)
             release = self._release(block, count, grant)
             run(release.begin().send())
         except DlockError as failure:
@@ -64,7 +64,7 @@ class Block(Generic[GrantT]):
             log.debug("not raised over the body's own error: %s", failure)
         except BaseException:
             if not (release or block or count):
-                block = self._blocks.find(sys._getframe(1), self._own_grant)
+                block = self._blocks.find(calling_frame(), self._ask)
             (release or self._release(block, count, grant)).begin().cut_short()
             raise
 
@@ -79,8 +79,9 @@ class Block(Generic[GrantT]):
             )
         return self._primitive.release(*self._sessions.caller(), count or self._count, grant)
 
-    def _own_grant(self) -> Any:
-        return self._primitive.grant(*self._sessions.caller())
+    def _ask(self) -> tuple[Owner, Any]:
+        session, caller = self._sessions.caller()
+        return caller, self._primitive.grant(session, caller)
 
 
 class BaseLock(Block[GrantT]):
@@ -125,7 +126,7 @@ class BaseLock(Block[GrantT]):
     @property
     def grant(self) -> GrantT | None:
         """The caller's grant; None when it is not held."""
-        grant: GrantT | None = self._own_grant()
+        grant: GrantT | None = self._ask()[1]
         return grant
 
     @property

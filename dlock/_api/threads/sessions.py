@@ -22,7 +22,8 @@ class ThreadSessions(Sessions):
     _exiting: int | None = None  # the thread that runs the exit hooks
 
     def _new_session(self, place: Any) -> Session:
-        return Session(Threads(self), dial.in_threads, self.deployment, self.defaults.namespace)
+        runtime = Threads(self._root or self)
+        return Session(runtime, dial.in_threads, self.deployment, self.defaults.namespace)
 
     @property
     def current(self) -> Session:
