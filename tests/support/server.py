@@ -8,6 +8,7 @@ import redis
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
+from .faults import Controls
 from .processes import Child, reserve_port
 from .waiting import PATIENCE, eventually
 
@@ -23,10 +24,11 @@ def binary():
 class Server(Child):
     """`config` holds directives, with `_` for `-`. `redis` is a client for looking inside.
 
-    With `sentinel`, the text of its configuration file, it is a Sentinel.
+    With `sentinel`, the text of its configuration file, it is a Sentinel. With `faults`, it has
+    the controls of support/faults.py.
     """
 
-    def __init__(self, directory, sentinel=None, **config):
+    def __init__(self, directory, sentinel=None, faults=False, **config):
         # On Linux the server can listen beside the reservation, which keeps the port ours
         # while the server is down.
         self._reservation = reserve_port()
@@ -34,6 +36,7 @@ class Server(Child):
         if sys.platform != "linux":
             self._reservation.close()
         self.url = f"redis://127.0.0.1:{self.port}"
+        self.faults = Controls(directory) if faults else None
         self._log = directory / "server.log"
         config = {"bind": "127.0.0.1", "port": self.port, "dir": directory, "save": "", **config}
         self._argv = [binary()]
@@ -54,8 +57,9 @@ class Server(Child):
         self.start()
 
     def start(self):
+        env = os.environ | (self.faults.environment if self.faults else {})
         with self._log.open("ab") as log:
-            self.launch(self._argv, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
+            self.launch(self._argv, env=env, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
         eventually(self._ready)
 
     def _ready(self):

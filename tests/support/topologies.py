@@ -106,7 +106,8 @@ class Sentinels(Replicated):
         settings |= {"auth-pass": password} if password else {}
         lines += [f"sentinel {name} {SERVICE} {value}" for name, value in settings.items()]
         secret = {"requirepass": sentinel_password} if sentinel_password else {}
-        self.sentinels = [self._start(sentinel="\n".join(lines), **secret) for _ in range(3)]
+        own = secret | {"sentinel": "\n".join(lines), "faults": config.get("faults", False)}
+        self.sentinels = [self._start(**own) for _ in range(3)]
         self.settle()
         hosts = ",".join(f"127.0.0.1:{sentinel.port}" for sentinel in self.sentinels)
         self.url = f"redis+sentinel://{f':{password}@' if password else ''}{hosts}/{SERVICE}"
