@@ -63,10 +63,10 @@ def extension(value: object) -> float | None:
     return None if value is None else lease(value, "seconds")
 
 
-def delay(value: object) -> float:
-    span = seconds(value, "seconds")
+def delay(value: object, what: str = "seconds") -> float:
+    span = seconds(value, what)
     if not 0 <= span <= MAX_LEASE:
-        raise ValueError(f"seconds must be from 0 to 7 days, not {span:g}")
+        raise ValueError(f"{what} must be from 0 to 7 days, not {span:g}")
     return span
 
 

@@ -1,15 +1,15 @@
 -- How to reach an entry's client, and the one-line status that replies and messages carry.
 -- luacheck: globals key request, ignore 211/status_of 211/publish 211/listens
 
-local suffix = ARGV[2] -- for channels: "cluster", or else the number of the database
-local sharded = suffix == 'cluster'
+local suffix = ARGV[2] -- for channels: the database's number, after "cluster" if it is in one
+local sharded = string.sub(suffix, 1, 7) == 'cluster'
 
 local function channel_of(id)
   return (sharded and key .. ':' or string.match(key, '^[^{]*')) .. string.match(id, '^[^.]*')
 end
 
 local function status_of(entry)
-  return string.format('%s %s %s %s %s %d %d', entry.id, entry.role, entry.stamp or '0',
+  return string.format('%s %s %s %s %s %.0f %.0f', entry.id, entry.role, entry.stamp or '0',
     entry.ticket or '0', entry.token or '0', entry.taken or 0, entry.result or 0)
 end
 

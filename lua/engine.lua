@@ -12,6 +12,7 @@
 --   reenters(entry)       optional: may it pass the queue, and with which token if not a new one?
 --   refuses(entry)        optional: why a new entry may not even wait
 --   vacant()              optional: is there room that a dead waiter could keep from others?
+--   spare(head)           optional: is there room for a smaller request than the head's?
 --   next(head)            optional: whom to serve next, if not the head
 --   gave_up(entry)        optional: a waiter has left, or expired
 --   begin(), finish()     optional: run before and after everything else
@@ -19,6 +20,7 @@
 --   frees(holds)          for conditions: would the name be free without these holds?
 --
 -- luacheck: globals request store state now number queue mail owners policy owed STARVING
+-- luacheck: globals outlasts
 -- luacheck: ignore 241/engine
 
 if state.kind ~= policy.kind then
@@ -40,6 +42,8 @@ if state.nap and state.nap <= now then
 end
 
 local engine = {}
+local removed = false
+local server = ARGV[3] -- differs after a restart or a failover; empty if the client cannot tell
 
 -- Until `stale`, a waiter may have been told too late a time for its expiry check.
 local function warn(waiter)
@@ -68,6 +72,7 @@ end
 
 function engine.renew(entry, lease)
   if entry.role ~= 'done' and not entry.lingers then
+    entry.server = entry.named and server or nil
     engine.set_deadline(entry, math.max(entry.deadline or 0, now + lease))
   end
 end
@@ -80,6 +85,7 @@ function engine.create()
   entry.stamp = number()
   entry.ticket = request.ticket or entry.stamp
   state.live = state.live + 1
+  state.shortest = math.min(state.shortest or request.lease, request.lease)
   return entry
 end
 
@@ -110,8 +116,15 @@ function engine.remove(entry)
   if entry.role ~= 'done' then
     state.live = state.live - 1
   end
-  entry.role = 'gone'
+  entry.role, removed = 'gone', true
   store.delete(entry)
+end
+
+-- A long lease that has been given up must not keep the key for those that are left.
+function engine.trim()
+  if removed and state.live > 0 and outlasts() then
+    state.horizon = store.latest_deadline() or state.horizon
+  end
 end
 
 -- The hold stays until the deadline, but as nobody's: its former owner waits like anyone else.
@@ -146,10 +159,11 @@ function engine.recount(entry, count, taken)
   end
 end
 
--- The holds of one named owner that share a token are one grant, and last as long as any of them.
+-- A named owner's holds on a reentrant lock are one grant. One that is not renewed lasts as long as
+-- any of them, whereas one that should have been has a dead client.
 local function inherit_deadline(entry)
-  for _, other in ipairs(owners.holds(entry.owner, entry.mode)) do
-    if other.token == entry.token and other.deadline > entry.deadline then
+  for _, other in ipairs(policy.reenters and owners.holds(entry.owner, entry.mode) or {}) do
+    if other.deadline > entry.deadline then
       engine.set_deadline(entry, other.deadline)
     end
   end
@@ -161,7 +175,7 @@ function engine.find(id)
   if not (entry and entry.deadline) then
     return nil
   end
-  if entry.deadline <= now and entry.named and entry.role == 'hold' then
+  if entry.deadline <= now and entry.named and entry.role == 'hold' and not entry.renewed then
     inherit_deadline(entry)
   end
   local held = state.revoked and entry.role == 'hold'
@@ -202,13 +216,27 @@ local function reenters(entry)
   end
 end
 
+-- A named owner's hold that only an earlier server has heard of may have been released since, and
+-- others may have had higher tokens. So its token is not used again.
+local function token_to_share(entry, token)
+  if not entry.named or server == '' then
+    return token
+  end
+  for _, other in ipairs(owners.holds(entry.owner, entry.mode)) do
+    if other.server == server or (other.server or '') == '' then
+      return other.token
+    end
+  end
+end
+
 -- The entry keeps its deadline, so a waiter knows how long it holds without having to ask.
 local function grant(entry)
   if entry.role == 'wait' then
     queue.unlink(entry)
   end
   local again, token = reenters(entry)
-  entry.role, entry.token, entry.since = 'hold', again and token or number(), now
+  token = again and token and token_to_share(entry, token)
+  entry.role, entry.token, entry.since = 'hold', token or number(), now
   state.newest = entry.id
   policy.change(entry, entry.count)
   if entry.named then
@@ -250,8 +278,26 @@ function engine.attempt(entry, willing)
   end
 end
 
+-- Nobody is told when a waiter dies. So while the head keeps others from room that there is,
+-- clients with waiters check on it often. The nearest who could enter is told to start.
+local function watch(head, watched)
+  state.watched = head.id
+  local waiter = head
+  for _ = 1, watched == head.id and 0 or 10 do
+    waiter = waiter.next and store.get(waiter.next)
+    if not waiter then
+      return
+    elseif policy.admits(waiter) and mail.listening(waiter) then
+      store.put(state)
+      return mail.tell(waiter)
+    end
+  end
+end
+
 -- Serves the queue: hands over to the heads that are owed it, or wakes a nonfair one to compete.
 function engine.advance()
+  local watched = state.watched
+  state.watched = nil
   while state.head and store.step() do
     local head = engine.find(state.head)
     if head then
@@ -259,7 +305,7 @@ function engine.advance()
       if policy.vacant and policy.vacant() and not mail.listening(head) then
         step_out(head)
       elseif not (policy.admits(head) or reenters(head)) then
-        return
+        return head.next and policy.spare and policy.spare(head) and watch(head, watched)
       elseif owed(head) then
         grant(head)
         mail.tell(head)

@@ -8,4 +8,4 @@ for i = 2, #page[2], 2 do
     found[#found + 1] = page[2][i]
   end
 end
-return string.format('-1 0 %d %s [%s]', now, page[1], table.concat(found, ','))
+return string.format('-1 0 %.0f %s [%s]', now, page[1], table.concat(found, ','))

@@ -1,6 +1,6 @@
 -- What every call starts from: the request, the time, the name's `state`, and its other records.
 -- luacheck: globals key text inflate, ignore 211/request 211/now 211/number 211/read 211/write
--- luacheck: ignore 231/inflated
+-- luacheck: ignore 231/inflated 211/outlasts
 
 local FORMAT = 1
 
@@ -28,9 +28,9 @@ if not state.id then
 end
 
 -- A number above all earlier ones, also after the key was lost. It is kept as text, because
--- cjson rounds to 14 digits.
+-- cjson rounds to 14 digits. Numbers are formatted as floats: integers overflow on 32-bit servers.
 local function number()
-  state.last = string.format('%d', math.max(tonumber(state.last) + 1, micros))
+  state.last = string.format('%.0f', math.max(tonumber(state.last) + 1, micros))
   return state.last
 end
 
@@ -39,14 +39,20 @@ local function read(id)
   return record and cjson.decode(record) or nil
 end
 
--- Writes the state as `summary`, and the records. The key outlasts them all. An idle name lingers
--- for a lease, so that its last number outlasts a step of the clock.
+-- Whether the key is to stay much longer than the shortest lease on it calls for.
+local function outlasts()
+  return state.shortest and state.horizon > now + 2 * state.shortest
+end
+
+-- Writes the state as `summary`, and the records. The key outlasts them all. It also stays until
+-- the clock is a lease past its last number, so that numbers go on rising if the clock steps back.
 local function write(summary, records)
   local fields = { 'state', summary }
   for i, record in ipairs(records) do
     fields[2 * i + 1], fields[2 * i + 2] = record.id, cjson.encode(record)
   end
   redis.call('HSET', key, unpack(fields))
-  local expiry = math.max(state.horizon, state.keep or now + request.lease)
-  redis.call('PEXPIREAT', key, string.format('%d', expiry))
+  local since = math.max(now, math.floor(state.last / 1000))
+  local expiry = math.max(state.horizon, state.keep or since + (state.shortest or request.lease))
+  redis.call('PEXPIREAT', key, string.format('%.0f', expiry))
 end

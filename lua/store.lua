@@ -42,6 +42,18 @@ function store.scan(cursor)
   return ids, page[1] ~= '0' and page[1] or nil
 end
 
+-- The latest deadline of all, or nil if there are too many records to look through.
+function store.latest_deadline()
+  if redis.call('HLEN', key) > STEPS / 4 or select(2, store.scan()) then
+    return nil
+  end
+  local latest = 0
+  for _, record in pairs(records) do
+    latest = math.max(latest, record and record.deadline or 0)
+  end
+  return latest
+end
+
 -- Takes one step from this call's allowance. When none is left, the caller is asked to call again.
 function store.step()
   store.steps = store.steps - 1
@@ -57,7 +69,7 @@ function store.commit()
     changed[inflated.id] = true
   end
   if state.live == 0 then
-    state.horizon = state.receipts or 0
+    state.horizon, state.shortest = state.receipts or 0, nil
   end
   local kept, deletes = {}, {}
   changed.state = nil

@@ -13,14 +13,17 @@ local text = redis.call('HGET', key, 'state')
 do
   local op, id, lease = string.match(ARGV[1], '^{"thin":"(%a+)","id":"([^"]+)","lease":(%d+)')
   local last, rest = string.match(text or '', '^{"dlock":1,"last":"(%d+)"(.*)')
+  local clock = op and redis.call('TIME')
+  local now = op and clock[1] * 1000 + math.floor(clock[2] / 1000)
+  if op and last and now < math.floor(last / 1000) then
+    op = nil -- the clock has stepped back, and the key has to stay until it has caught up
+  end
   if op == 'keep' then
     -- The request's lease is stretched, since the deadline is worked out from it and the token.
     local start, holder, tail =
       string.match(rest or '', '^(,"thin":{"thin":"%a+","id":"([^"]+)","lease":)%d+(.*)')
     if holder == id and not string.find(tail, ',"nap":', 1, true) then
-      local clock = redis.call('TIME')
-      local span = clock[1] * 1000 + math.floor(clock[2] / 1000) + lease - math.floor(last / 1000)
-      rest = string.format('%s%d%s', start, span, tail)
+      rest = string.format('%s%.0f%s', start, now + lease - math.floor(last / 1000), tail)
       redis.call('PEXPIRE', key, lease)
       redis.call('HSET', key, 'state', '{"dlock":1,"last":"' .. last .. '"' .. rest)
       return '-1 0 \n' .. id .. ' hold ' .. last .. ' ' .. last .. ' ' .. last .. ' 0 0'
@@ -28,9 +31,8 @@ do
   elseif op == 'free' then
     if last and string.match(rest, '^,"thin":{"thin":"%a+","id":"([^"]+)"') == id then
       local at = string.find(rest, ',"nap":', 1, true)
-      local clock = at and redis.call('TIME')
       local asleep = at and not string.find(ARGV[1], '"handoff":', 1, true)
-        and clock[1] * 1000 + clock[2] / 1000 < tonumber(string.match(rest, '%d+', at))
+        and now < tonumber(string.match(rest, '%d+', at))
       if not at or asleep then
         -- Either write, coming first, makes a full Redis let the HSET through.
         redis.call(at and 'HDEL' or 'PEXPIRE', key, at and '' or lease)
@@ -45,7 +47,6 @@ do
     end
     local nap = op == 'barge' and last and string.match(rest, '^,"nap":(%d+),"rest":')
     if rest == '}' or (nap and redis.call('HEXISTS', key, id) == 0) then
-      local clock = redis.call('TIME')
       local token = clock[1] .. string.sub('00000' .. clock[2], -6)
       if tonumber(token) > tonumber(last) and (not nap or token / 1000 < tonumber(nap)) then
         rest = ',"thin":' .. ARGV[1] .. rest
@@ -79,6 +80,7 @@ local function inflate(thin)
   end
   state.due = math.min(state.due or entry.deadline, entry.deadline)
   state.horizon = math.max(state.horizon, entry.deadline)
+  state.shortest = math.min(state.shortest or take.lease, take.lease)
   state.held, state.owner, state.token = entry.count, entry.owner, token
   return state, entry
 end
@@ -90,7 +92,7 @@ local function deflate(state, idle)
   end
   local taken = state.held or state.readers or state.lingering
   if state.nap and state.kind == 'lock' and not taken then
-    local thin = '{"dlock":1,"last":"%s","nap":%d,"rest":%s}'
+    local thin = '{"dlock":1,"last":"%s","nap":%.0f,"rest":%s}'
     return string.format(thin, state.last, state.nap, cjson.encode(state))
   end
   return cjson.encode(state)

@@ -13,7 +13,7 @@ from dlock._session import deadlock
 from dlock._session.grant import Grant
 from dlock._session.holds import abandon
 from dlock._session.owners import Owner
-from dlock._session.session import Session
+from dlock._session.session import Session, StillTooSoon
 from dlock._session.table import Row
 from dlock._session.wait import GRACE, Wait
 from dlock._state.entry import QUEUED, Entry
@@ -84,7 +84,11 @@ async def _contend(
         if call is None:
             table.request(row)
             call = calls.acquire(row, queue, place=wait.on_queued is not None)
-        reply = await session.call(options, call, wait, creates=row)
+        try:
+            reply = await session.call(options, call, wait, creates=row)
+        except StillTooSoon:
+            await abandon(session, row)
+            return None
         grant, call = table.answered(row, reply, call.unanswered), None
         if grant:
             if reply.unfinished:
@@ -98,9 +102,7 @@ async def _contend(
                 return grant
             queue = not wait.is_over()
         elif reply.statuses[0].role == HOLD:  # a grant that came too late to be believed
-            late_until = min(late_until, session.last_try_at(options, wait, session.now()))
-            if session.now() >= late_until:
-                raise session.unavailable(options, "its replies take longer than the lease")
+            late_until = _bear_with_lateness(session, options, wait, late_until)
         elif not wait.is_over():
             deadlock.check(session, row, wait)
             queue = await subscribe(session, row, wait)
@@ -109,6 +111,13 @@ async def _contend(
             table.apply(row, Entry.release, row.holds, session.now())
             await session.finish_serving(options, reply)
             return None
+
+
+def _bear_with_lateness(session: Session, options: Options, wait: Wait, until: float) -> float:
+    until = min(until, session.last_try_at(options, wait, session.now()))
+    if session.now() >= until:
+        raise session.unavailable(options, "its replies take longer than the lease")
+    return until
 
 
 def _join_at_once(session: Session, row: Row, wait: Wait) -> bool:
@@ -126,7 +135,8 @@ async def park(session: Session, row: Row, wait: Wait) -> Grant | None:
     wait.check()
     # Otherwise it asks again: to have replicas confirm the grant, or because a hold that is not
     # renewed has to start with a whole lease, not with the rest of a waiter's.
-    if row.options.renew and not session.router.confirms:
+    options, since = row.options, row.subscription.ready_since if row.subscription else math.inf
+    if options.renew and session.router.trusts_messages(options.key, options.lease, since):
         return session.table.claim(row)
     return None
 

@@ -25,7 +25,7 @@ def options(defaults: Defaults, name: str, parties: int, action: Action | None) 
     _checks.callback(action, "action")
     fields = b',"limit":%d,"ttl":0%b' % (limit, b',"action":true' if action else b"")
     return defaults.options(
-        name, "barrier", mode="shared", limit=limit, fields=fields, traced=False
+        name, "barrier", mode="shared", limit=limit, fields=fields, excludes=False
     )
 
 

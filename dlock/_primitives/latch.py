@@ -20,7 +20,7 @@ def options(defaults: Defaults, name: str, count: int, ttl: Duration) -> Options
     limit, span = _checks.integer(count, "count", 0), _checks.lease(ttl, "ttl", MAX_TTL)
     fields = b',"limit":%d,"ttl":%d' % (limit, ms(span))
     return defaults.options(
-        name, "latch", mode="shared", limit=limit, ttl=span, fields=fields, traced=False
+        name, "latch", mode="shared", limit=limit, ttl=span, fields=fields, excludes=False
     )
 
 

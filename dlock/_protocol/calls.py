@@ -62,7 +62,10 @@ def _create(entry: Subject, op: str, thin: bytes, more: bytes) -> Call:
         entry.who,
         options.json,
     )
-    return Call(scripts.engine(options.kind, op), options.key, body, GRANTS)
+    call = Call(scripts.engine(options.kind, op), options.key, body, GRANTS)
+    if options.excludes and (op == "acquire" or entry.ticket):
+        call.takes = options.lease
+    return call
 
 
 def acquire(entry: Subject, queue: bool = False, place: bool = False) -> Call:

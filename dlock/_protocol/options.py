@@ -46,7 +46,7 @@ class Options:
     room: int = _checks.MAX_WAITERS  # how many may wait
     limit: int = 0  # a semaphore's permits, a latch's count, a barrier's parties
     ttl: float = 0.0
-    traced: bool = True  # whether telemetry counts a grant as a hold
+    excludes: bool = True  # whether a grant is a hold, and not just leave to go on
     not_held: Callable[[str], NotOwnerError] = _not_the_owner
 
     # The handle's last lost hold. The handle keeps it because the session may not.
@@ -61,6 +61,7 @@ class Options:
         self.lease_ms = ms(self.lease)
         fair = b',"fair":true' if self.fair or not self.barges else b""
         named = b',"named":true' if self.named else b""
+        named += b',"renewed":true' if self.named and self.renew else b""
         self.json = _shared(b'"mode":"%b"%b%b%b' % (self.mode.encode(), fair, named, self.fields))
         self.patience = min(max(self.lease / 4, 0.25), 1.0)
 

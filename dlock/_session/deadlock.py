@@ -32,7 +32,7 @@ def is_possible(session: Session, row: Row) -> bool:
 def check(session: Session, row: Row, wait: Wait) -> None:
     """Call it when the name has turned out busy."""
     flow, options = row.flow, row.options
-    if not (flow and options.traced and is_possible(session, row)):
+    if not (flow and options.excludes and is_possible(session, row)):
         return
     held = 0
     for other in _holds(session, options.key):

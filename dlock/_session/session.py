@@ -22,7 +22,7 @@ from dlock._session.renewer import Batch, Renewer
 from dlock._session.table import CLOSED, Row, Table
 from dlock._session.wait import GRACE, Wait
 from dlock._state.entry import HELD, RELEASING, Entry
-from dlock._transport.errors import Unconfirmed, is_outage, is_transient
+from dlock._transport.errors import TooSoon, is_transient
 from dlock._transport.node import Dial
 from dlock._transport.request import UNSENT, Call
 from dlock._transport.router import Router
@@ -33,6 +33,10 @@ LONGEST_OUTAGE = 60.0  # that a call without a timeout bears with
 LAST_TRY = 0.05  # the least time that is worth another attempt
 
 sessions: weakref.WeakValueDictionary[bytes, Session] = weakref.WeakValueDictionary()
+
+
+class StillTooSoon(DlockError):
+    """The timeout has passed within `restart_grace`."""
 
 
 def unavailable(
@@ -91,7 +95,15 @@ class Session:
 
     async def pipeline(self, options: Options, batch: Sequence[Call], wait: Wait | None) -> None:
         """Makes the first attempt for many calls at once. Give each to `call` afterwards."""
-        await self.router.send(batch, options.patience, wait.first_try() if wait else NEVER)
+        await self.router.send(
+            batch, self._patience(options, wait), wait.first_try() if wait else NEVER
+        )
+
+    def _patience(self, options: Options, wait: Wait | None) -> float:
+        """An idle connection may have been dropped in silence, so leave time to try a new one."""
+        if wait is None or wait.deadline > self.now() + GRACE:
+            return options.patience
+        return min(options.patience, max(GRACE / 2, 3 * self.router.round_trip(options.key)))
 
     async def call(
         self,
@@ -108,7 +120,7 @@ class Session:
         start = self.now()
         if call.outcome is UNSENT:
             deadline = Deadline(retry_until) if retry_until else wait.first_try() if wait else NEVER
-            await self.router.send((call,), options.patience, deadline)
+            await self.router.send((call,), self._patience(options, wait), deadline)
         outcome = replies.read(call, options.name)
         if type(outcome) is Reply:
             return outcome
@@ -132,6 +144,11 @@ class Session:
             if isinstance(outcome, DlockError):
                 raise outcome
             now = self.now()
+            if isinstance(outcome, TooSoon):
+                await self._sit_out(options, wait, outcome.until)
+                retry_until = self.last_try_at(options, wait, self.now())
+                await self.router.send((call,), patience, Deadline(retry_until, LAST_TRY))
+                continue
             if not is_transient(outcome) or now >= retry_until - LAST_TRY:
                 raise self.unavailable(options, outcome) from outcome
             log.debug("retrying a request for %r: %s", options.name, outcome)
@@ -145,9 +162,17 @@ class Session:
             if isinstance(outcome, redis.TimeoutError):
                 patience = min(patience * 2, 4 * GRACE)
             await self.router.send((call,), patience, Deadline(retry_until, LAST_TRY))
-            if isinstance(outcome, Unconfirmed) and is_outage(call.outcome):
-                call.outcome = outcome  # a last, short try can end while WAIT is still waiting
+            last = self.now() >= retry_until - LAST_TRY
+            if isinstance(call.outcome, redis.TimeoutError) and last:
+                call.outcome = outcome  # a last try that was cut short says less about the cause
         return outcome
+
+    async def _sit_out(self, options: Options, wait: Wait, until: float) -> None:
+        while self.now() < until:
+            if wait.is_over():
+                raise StillTooSoon("its server has just started", options.name)
+            await wait.park(min(until, wait.deadline, self.now() + 0.25))  # to notice a close
+            self.table.require_open(options)
 
     def unavailable(self, options: Options, cause: Exception | str) -> UnavailableError:
         return unavailable(self.router.locate(options.key), cause, options.name)

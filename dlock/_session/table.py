@@ -284,7 +284,7 @@ class Table:
         row.grant = row.grant or self._grant_type(self, row)
         if options.on_lost:
             row.grant._on_lost(options.on_lost)
-        if Switch.recorder and options.traced:
+        if Switch.recorder and options.excludes:
             row.trace = Switch.recorder.hold(options.name, options.kind, options.mode, row.token)
         now = self.now()
         row.listen_at = now + _listen_after(options)

@@ -169,6 +169,8 @@ class Entry:
             self.taken = max(self.taken, int(status.taken))
             if status.role == GONE:
                 self.lose(BROKEN)
+            elif status.role == HOLD and int(status.token) > self.token:
+                self.lose(MISSING)
             elif status.role == DONE or self.holds <= 0:
                 self.taken = self.count  # no release is owed
                 self.lose(RELEASED_ELSEWHERE)
@@ -206,7 +208,7 @@ class Entry:
             self.ask_by(now)  # replicas confirm no waiter's renewal, so a holder cannot count on it
         elif status.stamp != self.stamp or status.role == GONE:
             self._found_missing(status)
-        elif self.state is HELD and status.role in (WAIT, ASIDE):
+        elif self.state is HELD and status.role != DONE and not self._is_same_grant(status):
             self.lose(MISSING)
         else:
             if status.role != DONE:
@@ -215,6 +217,10 @@ class Entry:
                 self.ask_by(now)
             elif status.role != WAIT:
                 self.heard(status)
+
+    def _is_same_grant(self, status: Status) -> bool:
+        """A server that has gone back to a snapshot has the entry waiting, or grants it again."""
+        return status.role == HOLD and int(status.token) == self.token
 
     def _found_missing(self, status: Status) -> None:
         if self.state is HELD:
@@ -237,7 +243,7 @@ class Entry:
         self.notifies = (*self.notifies, pending)
 
     def notified(self, pending: Notify, status: Status, unfinished: bool) -> None:
-        if status.role != HOLD:
+        if not self._is_same_grant(status):
             self.notifies = ()
             if status.role == DONE:
                 self.heard(status)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import redis
 from redis.crc import REDIS_CLUSTER_HASH_SLOTS, key_slot
@@ -25,6 +25,8 @@ class Cluster(Topology):
         self._seeds = [*deployment.seeds, self._address]
         self._slots: list[Address | None] = [None] * REDIS_CLUSTER_HASH_SLOTS
         self._nodes: list[Address] = []  # replicas too, which may be all that is left
+        self._replicas: dict[Address, list[Address]] = {}
+        self._counts: dict[Address, int] = {}
 
     def locate(self, key: bytes) -> Address:
         return self._slots[key_slot(key)] or self._address
@@ -33,7 +35,11 @@ class Cluster(Topology):
         return sorted({address for address in self._slots if address})
 
     def _reachable_at(self, source: Address, host: str, port: int) -> Address:
-        # A node that does not know its own name means: where you have just reached me.
+        """No host means the source's own. "?" stands for a host name that has not been set."""
+        if host == "?":
+            others = {one for one in self._nodes if one[1] == port and one != source}
+            if len(others) == 1:
+                return others.pop()
         address = source[0] if host in ("", "?") else host, port
         return self._remap(address) if self._remap else address
 
@@ -43,11 +49,12 @@ class Cluster(Topology):
             self._node, addresses, limit, "CLUSTER", "SLOTS"
         )
         self._failures.demote(source)  # one that is cut off would give the old topology for ever
-        slots, known = list(self._slots), []
+        slots, known, replicas = list(self._slots), list[Address](), {}
         for first, last, *nodes in ranges:
-            places = [self._reachable_at(source, (n[0] or b"").decode(), n[1]) for n in nodes]
+            places = [self._reachable_at(source, _host(n), n[1]) for n in nodes]
             slots[first : last + 1] = [places[0]] * (last + 1 - first)
-            known += places
+            known, replicas[places[0]] = known + places, places[1:]
+        self._replicas, self._counts = replicas, {at: len(each) for at, each in replicas.items()}
         changed, self._slots, self._nodes = slots != self._slots, slots, known
         return changed
 
@@ -59,32 +66,63 @@ class Cluster(Topology):
             self._slots[int(slot)] = address
         return address
 
-    async def is_lone(self, address: Address, limit: float) -> bool:
+    def replica_count(self, address: Address) -> int:
+        return self._counts.get(address, 0)
+
+    async def replicas_of(self, address: Address, limit: float) -> list[Address]:
+        return self._replicas.get(address, [])
+
+    async def live_replicas(
+        self, address: Address, connected: int | None, limit: float
+    ) -> int | None:
         """Asks the node, and another primary too: one that is cut off does not know that it is."""
         others = [one for one in self.primaries() if one != address]
         try:
-            own = _rows(await self._node(address).ask(limit, "CLUSTER", "NODES"))
-            id = next(row[0] for row in own if b"myself" in row[2])
-            if not _is_lone(own, id):
-                return False
+            views = [_view(await self._node(address).ask(limit, "CLUSTER", "NODES"))]
             if others:
-                _, text = await self._failures.ask_any(
-                    self._node, others, limit, "CLUSTER", "NODES"
-                )
-                return _is_lone(_rows(text), id)
+                answer = await self._failures.ask_any(self._node, others, limit, "CLUSTER", "NODES")
+                views.append(_view(answer[1]))
         except redis.RedisError:
-            return False
-        return True
+            return None
+        id = next(id for id, peer in views[0].items() if b"myself" in peer.flags)
+        if not all(id in view and view[id].is_up and b"master" in view[id].flags for view in views):
+            return None
+        live = {one for v in views for one, peer in v.items() if peer.primary == id and peer.is_up}
+        # One that was shut down is not marked as failed for a whole node timeout.
+        if views[-1][id].linked and _has_majority(views[-1]):
+            live = {one for one in live if any(one in v and v[one].linked for v in views)}
+        self._counts[address] = len(live)
+        return len(live)
 
 
-def _rows(text: bytes) -> list[list[Any]]:
-    """Each node's id, address, flags and primary."""
+def _host(node: list[Any]) -> str:
+    """From a node in CLUSTER SLOTS, whose last part has its other addresses."""
+    others = dict(zip(node[3][::2], node[3][1::2], strict=False)) if len(node) > 3 else {}
+    host: bytes = others.get(b"ip", b"?") if node[0] == b"?" else node[0] or b""
+    return host.decode()
+
+
+class _Peer(NamedTuple):
+    """A line of CLUSTER NODES."""
+
+    flags: list[bytes]
+    primary: bytes
+    linked: bool
+    has_slots: bool
+
+    @property
+    def is_up(self) -> bool:
+        """A failure takes a majority of the primaries. "fail?" is only one node's guess."""
+        return b"fail" not in self.flags
+
+
+def _view(text: bytes) -> dict[bytes, _Peer]:
     rows = (line.split() for line in text.splitlines())
-    return [[row[0], row[1], row[2].split(b","), row[3]] for row in rows]
+    return {r[0]: _Peer(r[2].split(b","), r[3], r[7] == b"connected", len(r) > 8) for r in rows}
 
 
-def _is_lone(rows: list[list[Any]], id: bytes) -> bool:
-    # "fail" takes a majority of the primaries; "fail?" is one node's guess, and does not count.
-    healthy = [row for row in rows if b"fail" not in row[2]]
-    primary = any(row[0] == id and b"master" in row[2] for row in healthy)
-    return primary and not any(row[3] == id for row in healthy)
+def _has_majority(view: dict[bytes, _Peer]) -> bool:
+    voters = [
+        peer.linked and b"fail?" not in peer.flags for peer in view.values() if peer.has_slots
+    ]
+    return 2 * sum(voters) > len(voters)

@@ -57,7 +57,8 @@ class Connection:
         self._unconfirmed: list[Request] = []  # sent since the last WAIT
         self._wait: _Wait | None = None  # one at a time, so that a batch forms behind it
         self._wait_timeout = SHORTEST_WAIT
-        self.quiet_since = self._now()
+        self.opened = self.quiet_since = self._now()
+        self.heard = -math.inf  # when the server last sent anything
         self._patience = math.inf  # the least of those who wait
         self._alarm = math.inf
         self._excused = False
@@ -165,7 +166,7 @@ class Connection:
         except redis.InvalidResponse as error:
             self._fail(error)
             return
-        now = self.quiet_since = self._now()
+        now = self.quiet_since = self.heard = self._now()
         self._excused = False
         for reply in replies:
             if self.error or not self._in_flight:  # such as "max number of clients reached"

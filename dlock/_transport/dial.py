@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import redis
@@ -14,12 +14,31 @@ from dlock._runtime.tasks import Tasks
 from dlock._runtime.threads import Threads
 from dlock._transport import memory
 
+SLOWEST_PROVIDER = 30.0  # seconds. The time that it takes is not counted against the server.
+
+
+@contextlib.contextmanager
+def _asking_for_credentials() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # a token service may be back in a moment, as a server may
+        cause = f"{type(error).__name__}: {error}"
+        raise redis.ConnectionError(f"The credential provider failed with {cause}") from error
+
+
+def _with_credentials(options: Mapping[str, Any], given: tuple[str, ...]) -> Mapping[str, Any]:
+    fixed = redis.UsernamePasswordCredentialProvider(given[0] if given[1:] else None, given[-1])
+    return {**options, "credential_provider": fixed}
+
 
 async def in_threads(
     runtime: Threads, kind: type, options: Mapping[str, Any], limit: float
 ) -> Stream:
     if memory.is_fake(kind):
         return memory.FakeStream(runtime, options)
+    if provider := options.get("credential_provider"):
+        with _asking_for_credentials():
+            options = _with_credentials(options, provider.get_credentials())
     connection = kind(**options, socket_timeout=limit, socket_connect_timeout=limit)
     connection.connect()
     return runtime.stream(connection._sock, connection.disconnect)
@@ -30,6 +49,10 @@ async def in_asyncio(
 ) -> Stream:
     if memory.is_fake(kind):
         return memory.FakeStream(runtime, options)
+    if provider := options.get("credential_provider"):
+        with _asking_for_credentials():
+            async with asyncio.timeout(SLOWEST_PROVIDER):
+                options = _with_credentials(options, await provider.get_credentials_async())
     # With a socket_timeout redis-py uses wait_for, which in Python 3.11 can swallow a cancel.
     connection = kind(**options, socket_timeout=None, socket_connect_timeout=None)
     # The limit is timed in two parts, so that a blocked event loop uses up only the first.

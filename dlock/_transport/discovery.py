@@ -8,10 +8,9 @@ from collections.abc import Callable
 import redis
 
 from dlock._runtime.base import Runtime, log
-from dlock._runtime.deadline import Deadline
+from dlock._runtime.deadline import NEVER, Deadline
 from dlock._runtime.single_flight import SingleFlight
 from dlock._transport.cluster import Cluster
-from dlock._transport.errors import is_transient
 from dlock._transport.node import Nodes
 from dlock._transport.sentinel import Sentinel
 from dlock._transport.settings import Address, Deployment
@@ -30,7 +29,7 @@ class Discovery:
         self._started = -math.inf
         self.topology = Topology(deployment.endpoint.address)
         if deployment.sentinels:
-            self.topology = Sentinel(deployment, nodes.sentinel, self._failures)
+            self.topology = Sentinel(deployment, nodes, self._failures)
         elif deployment.seeds:
             self.topology = Cluster(deployment, nodes.get, self._failures)
         self.known = False
@@ -84,14 +83,9 @@ class Discovery:
             self._nodes.drop_unused()
 
     async def _is_cluster(self) -> bool:
-        """HELLO needs no rights, and managed services allow it."""
-        try:
-            reply = await self._nodes.get(self._deployment.endpoint.address).ask(LIMIT, "HELLO", 2)
-        except redis.ResponseError as error:
-            if is_transient(error):
-                raise
-            return False  # a proxy that does not know the command
-        mode = dict(zip(reply[::2], reply[1::2], strict=False)).get(b"mode")
-        if mode == b"sentinel":
+        node = self._nodes.get(self._deployment.endpoint.address)
+        if isinstance(error := await node.connect(LIMIT, NEVER), Exception):
+            raise error
+        if node.greeting.mode == "sentinel":
             raise redis.ResponseError("It is a Sentinel; give a redis+sentinel:// URL")
-        return bool(mode == b"cluster")
+        return node.greeting.mode == "cluster"

@@ -18,6 +18,7 @@ _TRANSIENT = (
 )
 # These have no class of their own, or on Redis 6.2 come wrapped in a script's error.
 _TRANSIENT_CODES = {"BUSY", "LOADING", "READONLY", "NOREPLICAS", "UNBLOCKED"}
+_TRANSIENT_TEXTS = "non local key", "max number of clients"
 
 
 class Unconfirmed(redis.TimeoutError):
@@ -26,6 +27,18 @@ class Unconfirmed(redis.TimeoutError):
 
 class Overdue(redis.TimeoutError):
     """Its caller's time ran out. It still has its slot on the connection, so it is not resent."""
+
+
+class TooSoon(redis.RedisError):
+    """The call was not sent, because the server may have forgotten holds that are still valid."""
+
+    def __init__(self, until: float) -> None:
+        super().__init__("The server has not been up for restart_grace yet")
+        self.until = until
+
+
+def is_read_only(error: Exception) -> bool:
+    return isinstance(error, exceptions.ReadOnlyError) or "-READONLY" in str(error)
 
 
 def is_denial(error: BaseException | None) -> bool:
@@ -37,7 +50,7 @@ def is_transient(error: Exception) -> bool:
     """Whether the same request may well succeed in a moment."""
     if is_denial(error) or isinstance(error, Overdue):
         return False
-    if isinstance(error, _TRANSIENT) or "non local key" in str(error):
+    if isinstance(error, _TRANSIENT) or any(text in str(error) for text in _TRANSIENT_TEXTS):
         return True
     return any(word.strip("-") in _TRANSIENT_CODES for word in str(error).split())
 

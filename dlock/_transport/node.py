@@ -13,11 +13,13 @@ from dlock._runtime.base import Runtime, Stream
 from dlock._runtime.deadline import NEVER, Deadline
 from dlock._runtime.single_flight import SingleFlight
 from dlock._transport.connection import Connection
+from dlock._transport.greeting import Greeting, greet
 from dlock._transport.request import Request, Script
 from dlock._transport.resp import pack
 from dlock._transport.settings import Address, Deployment, Endpoint
 
 Dial = Callable[[Any, type, Mapping[str, Any], float], Awaitable[Stream]]
+OnGreeting = Callable[["Node", bool], None]  # and whether another server had the address before
 
 LEAST_PATIENCE = 0.25  # for a question: to give up on it is to fail the requests beside it
 SUSPECT = 0.05  # idle seconds after which a connection is checked before use
@@ -25,16 +27,25 @@ UNUSED = 60.0  # seconds after which a node may be forgotten
 
 
 class Node:
-    def __init__(self, runtime: Runtime, dial: Dial, endpoint: Endpoint, address: Address) -> None:
+    def __init__(
+        self,
+        runtime: Runtime,
+        dial: Dial,
+        endpoint: Endpoint,
+        address: Address,
+        on_greeting: OnGreeting | None,
+    ) -> None:
+        """Without `on_greeting` it is not greeted."""
         self._runtime, self._dial, self.address = runtime, dial, address
         self._kind, self._options = endpoint.kind, endpoint.options
         if address != endpoint.address:
             self._options = endpoint.options | {"host": address[0], "port": address[1]}
         self._connecting = SingleFlight(runtime, "dlock-connect")
+        self._on_greeting = on_greeting
         self.connection: Connection | None = None
+        self.greeting = Greeting()  # of the server that the connection goes to
         self.closed = False
         self.loaded: dict[Script, float] = {}  # when each script was last sent whole
-        self.greeted = False
 
     async def open_stream(self, limit: float) -> Stream:
         """A connection of the caller's own."""
@@ -43,10 +54,30 @@ class Node:
     async def _connect(self, limit: float) -> None:
         if self.connection and not self.connection.error:
             return
-        was_closed = self.closed
-        self.connection = Connection(self._runtime, await self.open_stream(limit))
+        was_closed, before = self.closed, self.greeting
+        connection = Connection(self._runtime, await self.open_stream(limit))
+        if self._on_greeting:
+            try:
+                greeting = await greet(connection, self._runtime.now, limit)
+            except BaseException:
+                connection.close()
+                raise
+            same = greeting.run_id and greeting.run_id == before.run_id
+            # Its uptime follows its wall clock, which may have been stepped since.
+            self.greeting = greeting._replace(started=before.started) if same else greeting
+            self._on_greeting(self, bool(before.run_id and not same))
+        self.connection = connection
         if self.closed and not was_closed:  # its callers may be gone
             self.close()
+
+    def reconnect(self, sent: float) -> bool:
+        """Lets go of the connection on which a request was `sent`, unless that has been done."""
+        connection = self.connection
+        if not connection or connection.opened > sent:
+            return False
+        self.connection = None
+        connection.close()
+        return True
 
     def usable(self) -> Connection | None:
         """A request sent into a dead connection would be in doubt, and this one need not be."""
@@ -54,6 +85,17 @@ class Node:
         if connection and self._runtime.now() > connection.quiet_since + SUSPECT:
             connection.poll()
         return None if connection is None or connection.error else connection
+
+    async def connect(self, patience: float, deadline: Deadline) -> Connection | Exception:
+        while not (connection := self.usable()):
+            late = redis.TimeoutError("Timeout connecting to server")
+            job = functools.partial(self._connect, patience)
+            if error := await self._connecting.join(job, deadline, late):
+                return error
+            if connection := self.connection:
+                break
+        connection.closing |= self.closed
+        return connection
 
     async def exchange(
         self,
@@ -63,16 +105,12 @@ class Node:
         urgent: bool = False,
     ) -> None:
         """As `Connection.exchange`, but connects if need be."""
-        if not self.usable():
-            late = redis.TimeoutError("Timeout connecting to server")
-            job = functools.partial(self._connect, patience)
-            if error := await self._connecting.join(job, deadline, late):
-                for request in requests:
-                    request.outcome = error
-                return
-        assert self.connection
-        self.connection.closing = self.closed
-        await self.connection.exchange(requests, patience, deadline, urgent)
+        connection = await self.connect(patience, deadline)
+        if isinstance(connection, Connection):
+            await connection.exchange(requests, patience, deadline, urgent)
+        else:
+            for request in requests:
+                request.outcome = connection
 
     async def ask(self, patience: float, *words: bytes | str | int) -> Any:
         """One command's reply. An error is raised."""
@@ -92,21 +130,26 @@ class Node:
 class Nodes:
     """Every server that a client has had to do with."""
 
-    def __init__(self, runtime: Runtime, dial: Dial, deployment: Deployment) -> None:
+    def __init__(
+        self, runtime: Runtime, dial: Dial, deployment: Deployment, on_greeting: OnGreeting
+    ) -> None:
         self._runtime, self._dial, self._deployment = runtime, dial, deployment
+        self._on_greeting = on_greeting
         self._nodes: dict[Address, Node] = {}
         self._closed = False
 
     def get(self, address: Address) -> Node:
-        return self._nodes.get(address) or self._add(self._deployment.endpoint, address)
+        return self._nodes.get(address) or self._add(
+            self._deployment.endpoint, address, self._on_greeting
+        )
 
     def sentinel(self, address: Address) -> Node:
         sentinels = self._deployment.sentinels
         endpoint = next((one for one in sentinels if one.address == address), sentinels[0])
-        return self._nodes.get(address) or self._add(endpoint, address)
+        return self._nodes.get(address) or self._add(endpoint, address, None)
 
-    def _add(self, endpoint: Endpoint, address: Address) -> Node:
-        node = Node(self._runtime, self._dial, endpoint, address)
+    def _add(self, endpoint: Endpoint, address: Address, on_greeting: OnGreeting | None) -> Node:
+        node = Node(self._runtime, self._dial, endpoint, address, on_greeting)
         node.closed = self._closed
         return self._nodes.setdefault(address, node)
 

@@ -1,9 +1,17 @@
-"""Which calls count only once replicas have them, and whether enough do."""
+"""Which calls count only once replicas have them, and whether enough do.
+
+WAIT counts replicas, and cannot name them. So by default a call waits for as many as the primary
+has been seen to have. A primary that is being replaced has just lost one, and therefore confirms
+nothing. Fewer will do only while the deployment confirms that it is the primary still, and that the
+others are down or syncing.
+"""
 
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import redis
 
@@ -11,70 +19,141 @@ from dlock._runtime.base import Runtime
 from dlock._runtime.deadline import Deadline
 from dlock._runtime.single_flight import SingleFlight
 from dlock._transport.errors import Unconfirmed
-from dlock._transport.request import Call
-from dlock._transport.settings import Address
+from dlock._transport.node import Node
+from dlock._transport.request import Call, Request
+from dlock._transport.resp import pack, parse_info
 from dlock._transport.topology import Topology
 
-TRUSTED = 0.5  # seconds for which a primary is trusted to be alone
+TRUSTED = 0.5  # seconds for which a count of replicas is trusted
 LIMIT = 0.5  # seconds for each question about that
+
+_INFO = pack("INFO", "replication")
+
+
+class Attached(NamedTuple):
+    """The replicas that are connected to a primary, by its own account."""
+
+    syncing: int = 0
+    online: int = 0
+    answering: int = 0  # of those that are online
+
+
+def _attached(reply: object) -> Attached | None:
+    facts = parse_info(reply)
+    if "connected_slaves" not in facts:
+        return None
+    lines = (text for name, text in facts.items() if name.removeprefix("slave").isdecimal())
+    each = [dict(pair.partition("=")[::2] for pair in line.split(",")) for line in lines]
+    # One that is still loading its snapshot is listed as online, but has acknowledged nothing.
+    unused = facts.get("master_repl_offset") == "0"
+    online = [r for r in each if r.get("state") == "online" and (unused or r.get("offset") != "0")]
+    answering = [r for r in online if r.get("lag", "0") in ("0", "1")]
+    return Attached(len(each) - len(online), len(online), len(answering))
+
+
+class _Primary:
+    """How many replicas one primary's writes have to reach."""
+
+    def __init__(self, runtime: Runtime, topology: Topology, node: Node) -> None:
+        self._now, self._topology, self.node = runtime.now, topology, node
+        self._asking = SingleFlight(runtime, "dlock-topology")
+        self._most = 1
+        # A lower number, and until when it is trusted. Where none is expected, ask before waiting.
+        self._fewer = None if topology.replica_count(node.address) else (0, -math.inf)
+        self._recount_at = -math.inf
+        self._tells = True  # whether this user may ask the primary
+
+    def recount(self) -> list[Request]:
+        """A question to send along with the calls, now and then."""
+        if not self._tells or self._now() < self._recount_at:
+            return []
+        return [Request(_INFO)]
+
+    def counted(self, question: Request) -> Attached | None:
+        self._tells = not isinstance(question.outcome, redis.exceptions.NoPermissionError)
+        if attached := _attached(question.outcome):
+            self._most, self._recount_at = max(self._most, attached.online), question.sent + TRUSTED
+            if fewer := self._fewer:
+                self._fewer = max(fewer[0], attached.answering), fewer[1]
+        return attached
+
+    async def needed(self, deadline: Deadline, missed: bool = False) -> int:
+        """`missed` says that too few have answered, which is the time to ask why."""
+        now, fewer = self._now(), self._fewer
+        if missed or (fewer and now >= fewer[1]):
+            await self._asking.join(self._ask, deadline, redis.TimeoutError())
+        elif fewer and now >= fewer[1] - TRUSTED / 2:
+            self._asking.start(self._ask)
+        self._most = max(self._most, self._topology.replica_count(self.node.address))
+        fewer = self._fewer
+        return fewer[0] if fewer and now < fewer[1] else self._most
+
+    async def _ask(self) -> None:
+        """The deployment is asked last: a replica that has gone may have been promoted."""
+        asked, attached = self._now(), None
+        if self._tells:
+            await self.node.exchange([question := Request(_INFO)], LIMIT, urgent=True)
+            attached = self.counted(question)
+        connected = attached and attached.syncing + attached.online
+        live = await self._topology.live_replicas(self.node.address, connected, LIMIT)
+        if live is None:
+            self._fewer = None
+            return
+        syncing, online, answering = attached or Attached()
+        needed = max(answering, live - syncing, min(live, online))
+        self._most = max(needed, online, self._topology.replica_count(self.node.address), 1)
+        self._fewer = (needed, asked + TRUSTED) if needed < self._most else None
 
 
 class Replicas:
     def __init__(self, runtime: Runtime, topology: Topology, wanted: int | None) -> None:
-        self._runtime, self._now, self._topology = runtime, runtime.now, topology
-        self._wanted = wanted
-        self._lone_until: dict[Address, float | None] = {}  # None: it has a replica
-        self._asking: dict[Address, SingleFlight] = {}
+        self._topology, self._wanted = topology, wanted
+        self._primary = functools.lru_cache(1024)(functools.partial(_Primary, runtime, topology))
 
     def _frees(self, call: Call) -> bool:
         """A release that only the old primary had would leave the lock taken for a whole lease."""
         return call.frees and self._topology.overlaps
 
-    def _quota(self, call: Call) -> int | None:
-        """None means one, unless the primary is alone."""
-        if call.confirm is not None:
-            return self._wanted
-        return None if self._frees(call) else 0
+    def _is_counted(self, call: Call) -> bool:
+        """Whether what it waits for depends on how many replicas there are."""
+        return self._frees(call) if call.confirm is None else self._wanted is None
 
-    async def prepare(self, address: Address, calls: Sequence[Call], deadline: Deadline) -> None:
-        """Says how many replicas each call is to wait for."""
-        quotas = list(map(self._quota, calls))
-        may_be_alone = None in quotas and self._lone_until.get(address, 0.0) is not None
-        usual = 0 if may_be_alone and await self._is_lone(address, deadline) else 1
-        for call, quota in zip(calls, quotas, strict=True):
-            call.replicas, call.acks = usual if quota is None else quota, 0
+    def _quota(self, call: Call, needed: int) -> int:
+        if self._is_counted(call):
+            return min(needed, self._wanted or needed)
+        return 0 if call.confirm is None else self._wanted or 0
 
-    async def judge(self, address: Address, calls: Sequence[Call], deadline: Deadline) -> None:
-        """Fails the calls that too few have. A primary may have stopped being alone meanwhile."""
-        lone = None
+    async def prepare(self, node: Node, calls: Sequence[Call], deadline: Deadline) -> list[Request]:
+        """Says how many replicas each call is to wait for. Returns what to send after them."""
+        counted = any(map(self._is_counted, calls))
+        needed = await self._primary(node).needed(deadline) if counted else 0
         for call in calls:
-            reply, quota = call.outcome, self._quota(call)
-            if not isinstance(reply, bytes):
-                continue
-            if not (self._frees(call) or (call.confirm is not None and call.confirm in reply)):
-                continue
-            needed, error = 1 if quota is None else quota, call.acks
+            call.replicas, call.acks = self._quota(call, needed), 0
+        return self._primary(node).recount() if counted else []
+
+    async def judge(
+        self, node: Node, calls: Sequence[Call], questions: list[Request], deadline: Deadline
+    ) -> None:
+        """Fails the calls that too few have. A replica may have come or gone meanwhile."""
+        for question in questions:
+            self._primary(node).counted(question)
+        calls = [call for call in calls if self._has_to_be_confirmed(call)]
+        needed = 0
+        if counted := [c for c in calls if self._is_counted(c) and isinstance(c.acks, int)]:
+            missed = any(call.acks < call.replicas for call in counted)
+            needed = await self._primary(node).needed(deadline, missed)
+        for call in calls:
+            error, quota = call.acks, self._quota(call, needed)
             if not isinstance(error, Exception):
-                if call.acks >= needed:
-                    continue
-                if quota is None and lone is None:
-                    lone = await self._is_lone(address, deadline)
-                if quota is None and lone:
+                if call.acks >= quota:
                     continue
                 error = Unconfirmed(
-                    f"{call.acks} of the {needed} replicas needed acknowledged the write"
+                    f"{call.acks} of the {quota} replicas needed acknowledged the write"
                 )
             call.outcome = error
             call.unanswered += 1  # it has run, but does not count
 
-    async def _is_lone(self, address: Address, deadline: Deadline) -> bool:
-        now = self._now()
-        if now >= (self._lone_until.get(address) or 0.0):
-            asking = self._asking.setdefault(address, SingleFlight(self._runtime, "dlock-topology"))
-            await asking.join(functools.partial(self._ask, address), deadline, redis.TimeoutError())
-        return now < (self._lone_until.get(address) or 0.0)
-
-    async def _ask(self, address: Address) -> None:
-        asked = self._now()
-        lone = await self._topology.is_lone(address, LIMIT)
-        self._lone_until[address] = asked + TRUSTED if lone else None
+    def _has_to_be_confirmed(self, call: Call) -> bool:
+        if not isinstance(reply := call.outcome, bytes):
+            return False
+        return self._frees(call) or (call.confirm is not None and call.confirm in reply)

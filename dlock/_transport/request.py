@@ -43,14 +43,14 @@ class Script:
     def __init__(self, source: bytes) -> None:
         self.source = source
         sha = hashlib.sha1(source, usedforsecurity=False).hexdigest()
-        # EVALSHA, packed but for its key and two arguments
-        self.template = b"*6" + pack("EVALSHA", sha, 1)[2:] + b"$%d\r\n%b\r\n$%d\r\n%b\r\n%b"
+        # EVALSHA, packed but for its key and three arguments
+        self.template = b"*7" + pack("EVALSHA", sha, 1)[2:] + b"$%d\r\n%b\r\n$%d\r\n%b\r\n%b"
 
 
 class Call(Request):
-    """A script call. The router packs it, since its last argument depends on the deployment."""
+    """A script call. The router packs it, since its last arguments depend on the server."""
 
-    __slots__ = ("body", "confirm", "expires", "frees", "key", "script")
+    __slots__ = ("body", "confirm", "expires", "frees", "key", "script", "takes")
 
     def __init__(
         self,
@@ -65,6 +65,7 @@ class Call(Request):
         self.confirm = confirm  # a reply with this in it counts only once replicas have the write
         self.frees = frees  # it gives something up, which a deposed primary must not alone know
         self.expires = math.inf  # after this, Redis might take a copy for a new request
+        self.takes = 0.0  # the lease of the new hold that it asks for, if it does
 
     def pack(self, suffix: bytes) -> None:
         key, body = self.key, self.body

@@ -8,6 +8,7 @@ from types import ModuleType
 from typing import Protocol, runtime_checkable
 
 from dlock import _checks
+from dlock._transport import memory
 from dlock._transport.clients import from_client
 from dlock._transport.settings import Deployment
 from dlock._transport.urls import from_url
@@ -20,7 +21,13 @@ class Url(Protocol):
     def unicode_string(self) -> str: ...
 
 
-def resolve(server: object, flavour: ModuleType, replicas: int | None) -> Deployment:
+def resolve(
+    server: object,
+    flavour: ModuleType,
+    replicas: int | None,
+    restart_grace: object = None,
+    lease: object = None,
+) -> Deployment:
     """`flavour` is the package whose connections are wanted: `redis` or `redis.asyncio`."""
     if server is None:
         deployment = _from_environment(flavour)
@@ -30,9 +37,15 @@ def resolve(server: object, flavour: ModuleType, replicas: int | None) -> Deploy
         deployment = from_url(str(server), flavour)
     else:
         deployment = from_client(server, flavour)
-    if replicas is None:
+    if replicas is not None:
+        deployment = replace(deployment, replicas=_checks.integer(replicas, "replicas", 0))
+    if restart_grace is None or restart_grace is False:
         return deployment
-    return replace(deployment, replicas=_checks.integer(replicas, "replicas", 0))
+    one_lease = restart_grace is True
+    grace = _checks.lease(lease) if one_lease else _checks.delay(restart_grace, "restart_grace")
+    if memory.is_fake(deployment.endpoint.kind):  # it never restarts, and has no uptime
+        return deployment
+    return replace(deployment, restart_grace=grace, grace_covers_lease=one_lease)
 
 
 def _from_environment(flavour: ModuleType) -> Deployment:

@@ -2,18 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import redis
 
-from dlock._transport.node import Node
+from dlock._transport.node import Nodes
 from dlock._transport.request import Request
-from dlock._transport.resp import pack
+from dlock._transport.resp import pack, parse_info
 from dlock._transport.settings import Address, Deployment
 from dlock._transport.topology import Failures, Topology
 
 _UNSETTLED = {b"s_down", b"o_down", b"disconnected", b"failover_in_progress"}
+
+Facts = dict[bytes, bytes]
+
+
+class _View(NamedTuple):
+    """What one Sentinel knows."""
+
+    primary: Facts
+    replicas: list[Facts]
 
 
 class Sentinel(Topology):
@@ -21,17 +29,20 @@ class Sentinel(Topology):
     overlaps = True
     period = 0.5  # after a manual failover the old primary gives no sign for some ten seconds
 
-    def __init__(
-        self, deployment: Deployment, node: Callable[[Address], Node], failures: Failures
-    ) -> None:
+    def __init__(self, deployment: Deployment, nodes: Nodes, failures: Failures) -> None:
         self._sentinels = [endpoint.address for endpoint in deployment.sentinels]
         super().__init__(self._sentinels[0])  # what errors name, until the primary is known
-        self._node, self._failures = node, failures
+        self._node, self._server, self._failures = nodes.sentinel, nodes.get, failures
         self._service, self._remap = deployment.service, deployment.remap
+        self._counts: dict[Address, int] = {}
+        self._is_counting = deployment.replicas is None
 
     def _place(self, host: bytes, port: bytes) -> Address:
         address = host.decode(), int(port)
         return self._remap(address) if self._remap else address
+
+    def _address_of(self, facts: Facts) -> Address:
+        return self._place(facts[b"ip"], facts[b"port"])
 
     async def refresh(self, limit: float) -> bool:
         question = "SENTINEL", "GET-MASTER-ADDR-BY-NAME", self._service
@@ -45,40 +56,71 @@ class Sentinel(Topology):
                 break
         else:
             raise redis.ResponseError(f"The Sentinel knows no service {self._service!r}")
-        before, self._address = self._address, self._place(*answer)
-        return self._address != before
+        before, address = self._address, self._place(*answer)
+        # Counted now, since no Sentinel may be left to ask once this primary has been deposed.
+        if self._is_counting and (view := await self._view(source, limit)):
+            self._counts = {address: len(_followers(view, *answer))}
+        self._address = address
+        return address != before
 
-    async def is_lone(self, address: Address, limit: float) -> bool:
+    def replica_count(self, address: Address) -> int:
+        return self._counts.get(address, 0)
+
+    async def replicas_of(self, address: Address, limit: float) -> list[Address]:
+        question = "SENTINEL", "REPLICAS", self._service
+        _, replicas = await self._failures.ask_any(self._node, self._sentinels, limit, *question)
+        return [self._address_of(_fields(replica)) for replica in replicas]
+
+    async def live_replicas(
+        self, address: Address, connected: int | None, limit: float
+    ) -> int | None:
+        if not (views := await self._views_if_primary(address, limit)):
+            return None
+        primary = views[0].primary[b"ip"], views[0].primary[b"port"]
+        followers = (facts for view in views for facts in _followers(view, *primary))
+        live = {self._address_of(f) for f in followers if f.get(b"role-reported") != b"master"}
+        if connected is not None and connected < len(live):
+            # Sentinels take up to ten seconds to notice one that was told to stop replicating.
+            left = {one for one in live if await self._has_left(one, primary, limit)}
+            if left and not await self._views_if_primary(address, limit):
+                return None
+            live -= left
+        return len(live)
+
+    async def _has_left(self, replica: Address, primary: tuple[bytes, bytes], limit: float) -> bool:
+        try:
+            facts = parse_info(await self._server(replica).ask(limit / 2, "INFO", "replication"))
+        except redis.RedisError:
+            return False
+        follows = facts.get("master_host", "").encode(), facts.get("master_port", "").encode()
+        return "role" in facts and follows != primary
+
+    async def _views_if_primary(self, address: Address, limit: float) -> list[_View]:
         """Most must agree and none object, since at first only one knows of a failover."""
         views = await self._views(self._sentinels, limit)
-        total = max(
-            [len(self._sentinels), *(int(v[0][b"num-other-sentinels"]) + 1 for v in views.values())]
-        )
+        known = (int(view.primary[b"num-other-sentinels"]) + 1 for view in views.values())
+        total = max([len(self._sentinels), *known])
         if views and total > len(self._sentinels):
             # The URL names only some. Adding to its list could count one twice, under two names.
             first = next(iter(views))
             views = await self._views([first, *await self._peers(first, limit)], limit)
-        return len(views) > total // 2 and all(
-            self._place(primary[b"ip"], primary[b"port"]) == address
-            and _is_settled(primary)
-            and not any(map(_is_replicating, replicas))
-            for primary, *replicas in views.values()
+        agreed = len(views) > total // 2 and all(
+            self._address_of(view.primary) == address and _is_settled(view.primary)
+            for view in views.values()
         )
+        return list(views.values()) if agreed else []
 
-    async def _views(
-        self, sentinels: list[Address], limit: float
-    ) -> dict[Address, list[dict[bytes, bytes]]]:
-        """What each Sentinel that answers knows: of the primary, and then of each replica."""
-        views = {}
-        for sentinel in sentinels:
-            primary = Request(pack("SENTINEL", "MASTER", self._service))
-            replicas = Request(pack("SENTINEL", "REPLICAS", self._service))
-            await self._node(sentinel).exchange((primary, replicas), limit / 2)
-            if isinstance(primary.outcome, list) and isinstance(replicas.outcome, list):
-                views[sentinel] = [_fields(primary.outcome), *map(_fields, replicas.outcome)]
-            else:
-                self._failures.note(sentinel)
-        return views
+    async def _views(self, sentinels: list[Address], limit: float) -> dict[Address, _View]:
+        return {one: view for one in sentinels if (view := await self._view(one, limit))}
+
+    async def _view(self, sentinel: Address, limit: float) -> _View | None:
+        primary = Request(pack("SENTINEL", "MASTER", self._service))
+        replicas = Request(pack("SENTINEL", "REPLICAS", self._service))
+        await self._node(sentinel).exchange((primary, replicas), limit / 2)
+        if isinstance(primary.outcome, list) and isinstance(replicas.outcome, list):
+            return _View(_fields(primary.outcome), list(map(_fields, replicas.outcome)))
+        self._failures.note(sentinel)
+        return None
 
     async def _peers(self, sentinel: Address, limit: float) -> list[Address]:
         try:
@@ -87,20 +129,26 @@ class Sentinel(Topology):
             )
         except redis.RedisError:
             return []
-        return [self._place(facts[b"ip"], facts[b"port"]) for facts in map(_fields, peers)]
+        return [self._address_of(_fields(peer)) for peer in peers]
 
 
-def _fields(reply: list[Any]) -> dict[bytes, bytes]:
+def _fields(reply: list[Any]) -> Facts:
     return dict(zip(reply[::2], reply[1::2], strict=True))
 
 
-def _is_settled(facts: dict[bytes, bytes]) -> bool:
+def _is_settled(facts: Facts) -> bool:
     return not _UNSETTLED.intersection(facts[b"flags"].split(b","))
 
 
-def _is_replicating(facts: dict[bytes, bytes]) -> bool:
-    """A deposed primary is listed as a replica well before it becomes one."""
-    following = (
-        facts.get(b"role-reported") != b"master" and facts.get(b"master-link-status") == b"ok"
-    )
-    return following and _is_settled(facts)
+def _followers(view: _View, host: bytes, port: bytes) -> list[Facts]:
+    """Those that are up, and were last seen to follow this primary, as a promoted one was.
+
+    A link that has never been up has been down for less than 0 ms.
+    """
+    patience = int(view.primary[b"down-after-milliseconds"])
+    return [
+        facts
+        for facts in view.replicas
+        if (facts.get(b"master-host"), facts.get(b"master-port")) == (host, port)
+        if _is_settled(facts) and 0 <= int(facts.get(b"master-link-down-time", 0)) <= patience
+    ]

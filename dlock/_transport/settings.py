@@ -63,6 +63,8 @@ class Deployment:
     service: str = ""
     remap: Callable[[Address], Address] | None = None  # from announced addresses to reachable ones
     replicas: int | None = None
+    restart_grace: float = 0.0
+    grace_covers_lease: bool = False  # a handle with a longer lease than that waits for its own
 
 
 def endpoint(kind: type, options: dict[str, Any]) -> Endpoint:

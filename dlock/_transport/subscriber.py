@@ -59,6 +59,7 @@ class Subscriber:
         self._poll_at = math.inf
         self._poller = Worker(runtime, "dlock-migration", self._poll)
         router.discovery.on_change, router.on_migration = self._relocate, self._note_migration
+        router.on_replaced = self._reconnect
 
     def is_ready(self, channel: bytes) -> bool:
         subscription = self.subscriptions.get(channel)
@@ -90,6 +91,11 @@ class Subscriber:
             for listener in list(self._listeners.values()):
                 for subscription in listener.give_up_strays():
                     self.place(subscription)
+
+    def _reconnect(self, address: Address) -> None:
+        if listener := self._listeners.get(address):
+            listener.is_stale = True
+            listener.worker.parker.unpark()
 
     def _note_migration(self, key: bytes) -> None:
         """The key has moved and its slot has not, so its messages reach nobody.
@@ -135,6 +141,7 @@ class _Listener:
         self._unsent: list[bytes] = []
         self._pause = 0.0
         self._tidy_at = 0.0
+        self.is_stale = False  # its connection may go to a server that has been replaced
 
     def add(self, subscription: Subscription) -> None:
         self._mine[subscription.channel] = subscription
@@ -155,7 +162,7 @@ class _Listener:
             if not self._mine:
                 return math.inf
             self._unsent = list(self._mine)
-        connection, error = None, None
+        connection, error, self.is_stale = None, None, False
         try:
             stream = await self._router.nodes.get(self._address).open_stream(LIMIT)
             connection = _Connection(stream, self._handle, self.worker.parker.unpark, self._now)
@@ -181,7 +188,7 @@ class _Listener:
                 subscription.recheck()
 
     async def _listen(self, connection: _Connection) -> None:
-        while True:
+        while not self.is_stale:
             commands = self._changes()
             if not self._mine:
                 return

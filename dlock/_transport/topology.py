@@ -38,9 +38,21 @@ class Topology:
         """Where a MOVED or ASK error points."""
         return None
 
-    async def is_lone(self, address: Address, limit: float) -> bool:
-        """Whether the node is confirmed to be a primary still, and to have no healthy replica."""
-        return False
+    def replica_count(self, address: Address) -> int:
+        """How many replicas the deployment last said that the primary has."""
+        return 0
+
+    async def live_replicas(
+        self, address: Address, connected: int | None, limit: float
+    ) -> int | None:
+        """How many are not agreed to be down. None unless the node is confirmed as a primary still.
+
+        `connected` is how many the node itself has just counted.
+        """
+        return None
+
+    async def replicas_of(self, address: Address, limit: float) -> list[Address]:
+        return []
 
 
 class Failures:

@@ -12,6 +12,8 @@ function policy.vacant()
   return not (state.owner or state.lingering)
 end
 
+policy.spare = policy.vacant
+
 function policy.admits(entry)
   return policy.vacant() and (entry.mode == 'shared' or not state.readers)
 end

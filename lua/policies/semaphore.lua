@@ -9,6 +9,10 @@ function policy.vacant()
   return true
 end
 
+function policy.spare(head)
+  return (state.held or 0) < head.limit
+end
+
 function policy.admits(entry)
   return (state.held or 0) + entry.count <= entry.limit
 end

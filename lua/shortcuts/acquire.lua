@@ -14,6 +14,7 @@ then
   entry.ticket = entry.stamp
   link(state, tail, entry, nil)
   state.live, state.horizon = state.live + 1, math.max(state.horizon, deadline)
+  state.shortest = math.min(state.shortest or request.lease, request.lease)
   write(cjson.encode(state), { entry, tail })
-  return string.format('%d 0 \n%s', state.due - now, status_of(entry))
+  return string.format('%.0f 0 \n%s', state.due - now, status_of(entry))
 end

@@ -1,10 +1,11 @@
 -- Hands a mutex from its only holder to a head that is owed it without building the engine.
 -- It must leave exactly what the engine would: the model test runs both, and compares.
 -- luacheck: globals key request state inflated now number read write unlink owed
--- luacheck: globals channel_of status_of publish listens
+-- luacheck: globals channel_of status_of publish listens outlasts
 
 if request.thin == 'free' and state.kind == 'lock' and state.head
   and not (inflated or state.cursor or state.readers or state.lingering) and now < state.due
+  and not outlasts()
 then
   local head = read(state.head)
   local holder = owed(head) and head.mode == 'exclusive' and not head.named and read(request.id)
@@ -19,7 +20,7 @@ then
       write(cjson.encode(state), { head, after })
       publish(channel, status_of(head))
       local left = { id = holder.id, role = 'left', stamp = holder.stamp }
-      return string.format('%d 0 \n%s', state.due - now, status_of(left))
+      return string.format('%.0f 0 \n%s', state.due - now, status_of(left))
     end
   end
 end

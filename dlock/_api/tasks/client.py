@@ -28,7 +28,9 @@ class Client:
     `server` is a URL, which may be Celery's or a pydantic `RedisDsn`, or an asyncio client of
     redis-py or valkey-py; by default `DLOCK_URL`, `REDIS_URL` or localhost. Keys start with
     `namespace`. A dead holder keeps its lock for `lease` seconds. A grant counts only once
-    `replicas` replicas have it.
+    `replicas` replicas have it; by default under Sentinel or Cluster, all that are up. With
+    `restart_grace`, a time or True for one lease, names count as busy until their server has been
+    up that long, so that holds which it forgot have run out.
     """
 
     def __init__(
@@ -43,8 +45,10 @@ class Client:
         namespace: str = "dlock",
         lease: Duration = 10.0,
         replicas: int | None = None,
+        restart_grace: bool | Duration | None = None,
     ) -> None:
-        self._sessions = TaskSessions(resolve(server, redis.asyncio, replicas), namespace, lease)
+        deployment = resolve(server, redis.asyncio, replicas, restart_grace, lease)
+        self._sessions = TaskSessions(deployment, namespace, lease)
         self._defaults = self._sessions.defaults
 
     def lock(

@@ -4,7 +4,12 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable
-from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
+from contextlib import (
+    AbstractAsyncContextManager,
+    AsyncContextDecorator,
+    AsyncExitStack,
+    asynccontextmanager,
+)
 from typing import Any
 
 from dlock import _checks
@@ -44,11 +49,14 @@ async def _until_lost(grant: AnyGrant) -> AsyncIterator[None]:
         grant._callbacks = tuple(other for other in grant._callbacks if other is not cancel)
 
 
-class _Leading:
+class _Leading(AsyncContextDecorator):
     """Not a generator, which would resign as soon as nothing referred to it."""
 
     def __init__(self, hold: Hold[Grant]) -> None:
         self._hold = hold
+
+    def _recreate_cm(self) -> _Leading:
+        return _Leading(self._hold)
 
     async def __aenter__(self) -> Grant:
         stack = self._stack = AsyncExitStack()
