@@ -232,7 +232,7 @@ end
 -- The entry keeps its deadline, so a waiter knows how long it holds without having to ask.
 local function grant(entry)
   if entry.role == 'wait' then
-    queue.unlink(entry)
+    step_out(entry)
   end
   local again, token = reenters(entry)
   token = again and token and token_to_share(entry, token)
@@ -302,7 +302,9 @@ function engine.advance()
     local head = engine.find(state.head)
     if head then
       head = policy.next and policy.next(head) or head
-      if policy.vacant and policy.vacant() and not mail.listening(head) then
+      -- A dead head is passed over when it could be served, or has to pass on a warning.
+      local needed = policy.vacant and (policy.vacant() or (state.stale or 0) > now)
+      if needed and not mail.listening(head) then
         step_out(head)
       elseif not (policy.admits(head) or reenters(head)) then
         return head.next and policy.spare and policy.spare(head) and watch(head, watched)

@@ -137,6 +137,12 @@ def _cleanup():
 
 
 @pytest.fixture
+def keep(_cleanup):
+    """`keep(Cluster(tmp_path))` has it closed after the test."""
+    return _cleanup
+
+
+@pytest.fixture
 def start_server(_cleanup, tmp_path_factory):
     """`start_server(maxmemory="2mb")` gives a private server to pause, kill or restart."""
     return lambda **config: _cleanup(Server(tmp_path_factory.mktemp("server"), **config))

@@ -231,6 +231,9 @@ async def _try_together(
             table.request(row)
             tries.append((row, calls.acquire(row)))
         await session.pipeline(rows[0].options, [call for _, call in tries], wait)
+        if failed := next((one for one in tries if is_outage(one[1].outcome)), None):
+            # One is retried, so that an outage is raised in time. The others will be tried anew.
+            await session.call(failed[0].options, failed[1], wait)
         for row, call in tries:
             granted = isinstance(call.outcome, bytes) and calls.GRANTS in call.outcome
             if not granted or not (grant := await contend(session, row, wait, sent=call)):
@@ -243,8 +246,6 @@ async def _try_together(
             table.apply(row, Entry.release, row.holds, session.now())
             table.apply(row, Entry.release_failed, session.now())
         raise
-    if rest and is_outage(error := rest[0][1].outcome) and session.now() >= wait.first_try().at:
-        raise session.unavailable(rest[0][0].options, error) from error
     return not rest
 
 

@@ -143,12 +143,18 @@ def _is_settled(facts: Facts) -> bool:
 def _followers(view: _View, host: bytes, port: bytes) -> list[Facts]:
     """Those that are up, and were last seen to follow this primary, as a promoted one was.
 
-    A link that has never been up has been down for less than 0 ms.
+    A Sentinel that cannot reach the primary may be cut off from a replica that is up, and that
+    would confirm writes in the place of another.
     """
     patience = int(view.primary[b"down-after-milliseconds"])
+
+    def is_up(facts: Facts) -> bool:
+        down_for = int(facts.get(b"master-link-down-time", 0))  # below 0 if it was never up
+        return _is_settled(facts) and 0 <= down_for <= patience
+
     return [
         facts
         for facts in view.replicas
         if (facts.get(b"master-host"), facts.get(b"master-port")) == (host, port)
-        if _is_settled(facts) and 0 <= int(facts.get(b"master-link-down-time", 0)) <= patience
+        if is_up(facts) or not _is_settled(view.primary)
     ]

@@ -6,6 +6,7 @@ if request.thin and request.room and not (request.ticket or request.anew or requ
   and state.kind == 'lock' and not (inflated or state.cursor or state.nap or state.woken)
   and state.owner and state.owner ~= request.entry.owner and state.length < request.room
   and now < state.due and state.due <= now + request.lease and not read(request.id)
+  and (state.stale or 0) <= now
 then
   local entry, deadline = request.entry, now + request.lease
   local tail = state.tail and read(state.tail)

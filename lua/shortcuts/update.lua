@@ -5,7 +5,7 @@
 
 if request.thin == 'free' and state.kind == 'lock' and state.head
   and not (inflated or state.cursor or state.readers or state.lingering) and now < state.due
-  and not outlasts()
+  and (state.stale or 0) <= now and not outlasts()
 then
   local head = read(state.head)
   local holder = owed(head) and head.mode == 'exclusive' and not head.named and read(request.id)

@@ -31,11 +31,6 @@ LUA = "".join(file.read_text() for file in (ROOT / "lua").rglob("*.lua"))
 IN_SCRIPTS = {name.lower() for name in re.findall(r"redis\.call\('(\w+)'", LUA)}
 
 
-@pytest.fixture
-def keep(_cleanup):
-    return _cleanup
-
-
 @pytest.fixture(scope="module")
 def certificate(tmp_path_factory):
     """One self-signed certificate, for servers, clients and the authority."""

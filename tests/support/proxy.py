@@ -86,6 +86,14 @@ class Proxy:
         """Reset the open connections. New ones work."""
         self._loop.call(lambda: [link.cut() for link in self._links if only in (None, link.kind)])
 
+    def forget(self):
+        """Lose everything on the open connections, and say nothing. New ones work."""
+        self._loop.call(lambda: [setattr(link, "dead", True) for link in self._links])
+
+    def switch(self, port):
+        """Send new connections to another server, and leave the open ones where they are."""
+        self._upstream = port
+
     def refuse(self, only=None):
         """Reset the open connections, and new ones at their first script or subscription."""
         self._faults["refuse", only] = True

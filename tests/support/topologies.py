@@ -75,7 +75,13 @@ class Replicated(Group):
         for replica in self.nodes[1:]:
             eventually(lambda replica=replica: is_synced(replica))
         _await_acks(first, replicas)
-        self.url = first.url
+        self.url, self._config = first.url, config
+
+    def add_replica(self):
+        """It starts to sync from the first node."""
+        self.nodes.append(replica := self._start(**self._config))
+        say(replica, "REPLICAOF", "127.0.0.1", self.nodes[0].port)
+        return replica
 
 
 def _await_acks(primary, replicas):
@@ -202,6 +208,12 @@ class Cluster(Group):
         self._introduce()
         self.settle()
         return node
+
+    def add_replica(self, primary):
+        say(replica := self.add_node(), "CLUSTER", "REPLICATE", primary.id)
+        self.settle()
+        _await_acks(primary, len(self.replicas(primary)))
+        return replica
 
     def primary(self, key, ask=None):
         slot, source = key_slot(key.encode()), ask or next(filter(is_up, self.nodes))

@@ -1,0 +1,163 @@
+"""With default settings, a failover on request or a replica that comes or goes costs no hold."""
+
+import threading
+import time
+
+import pytest
+
+import dlock
+from support import faults, tour
+from support.topologies import SERVICE, Cluster, Sentinels, is_synced, role, say
+from support.tour import assert_refused, pair
+from support.waiting import eventually
+
+NEVER = 60_000  # ms after which a node is declared down: longer than any test
+LEASE = 6.0
+SLOW_SYNC = 30  # seconds for which a new replica waits for its snapshot
+
+needs_faults = pytest.mark.skipif(not faults.AVAILABLE, reason=faults.NEEDS)
+pytestmark = pytest.mark.timeout(120)
+
+
+@pytest.fixture
+def sentinels(_cleanup, tmp_path):
+    return lambda **options: _cleanup(Sentinels(tmp_path, **{"down_after": NEVER} | options))
+
+
+@pytest.fixture
+def cluster(_cleanup, tmp_path):
+    return lambda **options: _cleanup(Cluster(tmp_path, **{"node_timeout": NEVER} | options))
+
+
+class Taker:
+    """Takes a new lock every 20 ms with each flavor, in the slot of "name", and keeps them all."""
+
+    def __init__(self, stage, url):
+        self.grants, self._stop = [], threading.Event()
+        self._clients = pair(stage, url, lease=LEASE)
+        self._runs = [stage.spawn(self._run, *each) for each in enumerate(self._clients)]
+        self.advance()
+
+    def _run(self, number, client):
+        while not self._stop.wait(0.02):
+            lock = client.lock(f"name}}{number}-{time.monotonic_ns()}")
+            assert lock.acquire()
+            self.grants.append(lock.grant)
+
+    def advance(self, grants=20):
+        goal = len(self.grants) + grants
+        eventually(lambda: len(self.grants) >= goal or [r.result() for r in self._runs if r.done()])
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, kind, *_):
+        self._stop.set()
+        if kind is None:
+            for run in self._runs:
+                run.result()
+            held = {info.name: info.holders[0].token for info in self._clients[0].infos()}
+            assert [g.name for g in self.grants if not g.valid or held.get(g.name) != g.token] == []
+
+
+@pytest.mark.parametrize("replicas", [2, 3])
+def test_a_sentinel_failover_with_several_replicas(sentinels, stage, replicas):
+    group = sentinels(replicas=replicas)
+    with Taker(stage, group.url) as taker:
+        group.fail_over()
+        taker.advance()
+
+
+def test_a_cluster_failover_with_two_replicas(cluster, stage):
+    group = cluster(shards=2, replicas=2, node_timeout=5000)
+    with Taker(stage, group.url) as taker:
+        group.fail_over("name")
+        taker.advance()
+
+
+def test_a_replica_that_the_sentinels_do_not_know_yet_cannot_confirm_alone(sentinels, stage):
+    group = sentinels()
+    newcomer = group.add_replica()
+    eventually(lambda: is_synced(newcomer))
+    with Taker(stage, group.url) as taker:
+        taker.advance(60)  # for longer than a count of replicas is trusted
+        group.fail_over()
+        taker.advance()
+
+
+def test_replicas_come_and_go_under_sentinel(sentinels, stage):
+    group = sentinels(replicas=2)
+    primary, first, second = group.nodes
+    with Taker(stage, group.url) as taker:
+        primary.redis.config_set("repl-diskless-sync-delay", SLOW_SYNC)
+        group.add_replica()
+        eventually(lambda: primary.redis.info("replication")["connected_slaves"], 3)
+        taker.advance(60)
+        first.kill()
+        taker.advance()
+        say(second, "REPLICAOF", "NO", "ONE")
+        taker.advance()
+        assert role(primary) == b"master"
+
+
+def test_replicas_come_and_go_in_a_cluster(cluster, stage):
+    group = cluster(shards=2, node_timeout=15_000)
+    primary = group.primary("name")
+    (replica,), newcomer = group.replicas(primary), group.add_node()
+    with Taker(stage, group.url) as taker:
+        primary.redis.config_set("repl-diskless-sync-delay", SLOW_SYNC)
+        say(newcomer, "CLUSTER", "REPLICATE", primary.id)
+        eventually(lambda: newcomer in group.replicas(primary))
+        taker.advance(60)
+        replica.kill()
+        taker.advance()
+        assert not is_synced(newcomer)
+
+
+def test_a_frozen_replica_is_awaited_until_it_is_declared_down(sentinels, stage):
+    group = sentinels(replicas=2)
+    clients = pair(stage, group.url)
+    tour.hand_over(stage, *(client.lock("name") for client in clients))
+    group.nodes[2].pause()
+    assert_refused(stage, [c.lock(str(n)) for n, c in enumerate(clients)], "1 of the 2 replicas")
+    for sentinel in group.sentinels:
+        say(sentinel, "SENTINEL", "SET", SERVICE, "down-after-milliseconds", 3000)
+    tour.hand_over(stage, *(client.lock("name") for client in clients))
+
+
+def assert_one_holder(stage, url, cut_off, promoted):
+    """What is granted on either side of a partition has to be on the side that wins."""
+    clients, granted = pair(stage, url), []
+    tour.hand_over(stage, *(client.lock("name") for client in clients))
+    cut_off()
+    for client in clients + pair(stage, url):
+        lock = client.lock(f"name}}{len(granted)}")
+        try:
+            granted.append(lock.acquire(timeout=0.1) and lock.name)
+        except dlock.UnavailableError:
+            granted.append(None)
+    eventually(lambda: role(promoted), b"master", within=60)
+    keys = b" ".join(promoted.keys("")).decode()
+    assert [name for name in granted if name and name not in keys] == []
+    with clients[0].lock("name}after").hold(60):
+        assert any(b"after" in key for key in promoted.keys(""))
+
+
+@needs_faults
+@pytest.mark.parametrize("how", [faults.SILENT, faults.RESET], ids=["silent", "reset"])
+def test_a_primary_that_is_cut_off_with_one_replica_under_sentinel(sentinels, stage, how):
+    group = sentinels(replicas=2, down_after=2000, faults=True)
+    rest = [group.nodes[2], *group.sentinels]
+    assert_one_holder(
+        stage, group.url, lambda: faults.partition(group.nodes[:2], rest, how), group.nodes[2]
+    )
+
+
+@needs_faults
+@pytest.mark.parametrize("how", [faults.SILENT, faults.RESET], ids=["silent", "reset"])
+def test_a_primary_that_is_cut_off_with_one_replica_in_a_cluster(cluster, stage, how):
+    group = cluster(replicas=0, node_timeout=3000, faults=True)
+    primary = group.primary("name")
+    near, far = (group.add_replica(primary) for _ in range(2))
+    rest = [node for node in group.nodes if node not in (primary, near)]
+    assert_one_holder(stage, rest[0].url, lambda: faults.partition([primary, near], rest, how), far)
