@@ -10,7 +10,7 @@ from pathlib import Path
 from benchmarks import contenders as c
 from benchmarks.figures import Figure, Figures
 from benchmarks.trial import Workload
-from benchmarks.workloads import cold, crowds, cycles, idle, multilock, spread, startup
+from benchmarks.workloads import cold, crowds, cycles, idle, multilock, replicated, spread, startup
 
 
 @dataclass(frozen=True)
@@ -55,6 +55,18 @@ def _each(
     return {each.label: partial(workload, contender=each, **options) for each in contenders}
 
 
+def _with_replicas(title: str, count: int) -> Scenario:
+    settings = {"replicas=0": 0, "replicas=1": 1, "the default": None}
+    return Scenario(
+        f"{title}, under Sentinel with two replicas",
+        {
+            label: partial(replicated.tasks, replicas=n, count=count)
+            for label, n in settings.items()
+        },
+        ((Figure.RATE, "replicas=0"), (Figure.RATE, "replicas=1")),
+    )
+
+
 def fixed() -> dict[str, Scenario]:
     """Those that have one size."""
     eight = _each(_OURS + _PEERS, cycles.processes, count=8)
@@ -77,6 +89,8 @@ def fixed() -> dict[str, Scenario]:
         ),
         "contended": Scenario("8 processes", eight, _CONTENDED),
         "distant": Scenario("8 processes, 2 ms round trip", eight, _CONTENDED, delay=0.002),
+        "replicas": _with_replicas("One task", 1),
+        "replicas-tasks": _with_replicas("256 tasks, each on its own name", 256),
         "startup": Scenario(
             "Start-up",
             {label: partial(startup.command, words=words) for label, words in commands.items()},

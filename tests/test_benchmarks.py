@@ -64,6 +64,11 @@ def test_callers_on_their_own_names_are_set_against_redis_py(tmp_path: Path) -> 
     assert far["bare pipeline"]["commands/cycle"] == [2]
 
 
+def test_waiting_for_replicas_is_set_against_not_waiting(tmp_path: Path) -> None:
+    rows = measured(tmp_path, "replicas")["replicas"]
+    assert rows["the default"]["cycles/s vs replicas=0"][0] > 0
+
+
 def test_a_multilock_is_timed_and_a_new_clients_calls_are_counted(tmp_path: Path) -> None:
     run = measured(tmp_path, "multilock", "cold", "--scale", 0.02)
     assert run["multilock"]["one lock"]["cycle vs one lock"] == [1]
