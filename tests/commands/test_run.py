@@ -1,5 +1,6 @@
 """`dlock run` without a terminal: options, exit statuses, signals, and the loss of the lock."""
 
+import contextlib
 import os
 import signal
 import subprocess
@@ -306,19 +307,67 @@ def test_the_command_is_gone_before_the_next_holder_enters(run, proxy, lock, fau
     assert lock.locked()
 
 
+# Each but the first is in a group of its own: under timeout(1), a shell's job, and an orphan.
+SCATTERED = """
+exec 3<&0; echo $PPID
+sh -c "$0" <&3 &
+timeout 60 sh -c "$0" <&3 &
+bash -c 'set -m; sh -c "$0" & wait' "$0" <&3 &
+(timeout 60 sh -c "$0" <&3 &)
+wait
+"""
+
+
+def scatter(run, **options):
+    """The job, its warden, and the processes that it has started."""
+    job = run("name", "--", "sh", "-c", SCATTERED, STUBBORN, **options)
+    (warden,) = job.pids()
+    return job, warden, [pid for _ in range(4) for pid in job.pids()]
+
+
+def tripwires(warden):
+    """How many pipes the warden has set to signal somebody."""
+    count = 0
+    for file in Path(f"/proc/{warden}/fdinfo").iterdir():
+        with contextlib.suppress(OSError):
+            count += bool(int(file.read_text().split()[3], 8) & os.O_ASYNC)
+    return count // 2
+
+
 @linux
-@pytest.mark.parametrize("victims", ["dlock", "warden", "both"])
-def test_the_whole_group_dies_with_a_killed_dlock(run, victims):
-    job = run(sh=f"echo $PPID; {STUBBORN}")
-    (warden,), pids = job.pids(), job.pids()
-    if victims == "both":
-        job.pause()  # so that neither can act on the other's death
-    if victims != "dlock":
-        os.kill(warden, signal.SIGKILL)
-    if victims != "warden":
-        job.kill()
+def test_every_descendant_dies_with_a_killed_dlock(run):
+    job, warden, pids = scatter(run)
+    job.kill()
     eventually(lambda: gone([warden, *pids]))
-    assert job.wait() == (137 if victims == "warden" else -signal.SIGKILL)
+
+
+@linux
+def test_a_killed_wardens_descendants_are_gone_before_the_next_holder_enters(run, lock, enqueue):
+    job, warden, pids = scatter(run)
+    waiter = enqueue(lock, lambda: lock.acquire() and gone(pids))
+    os.kill(warden, signal.SIGKILL)
+    assert waiter.result()
+    assert job.wait() == 137
+
+
+@linux
+def test_every_descendant_dies_when_dlock_and_the_warden_are_killed_together(run):
+    job, warden, pids = scatter(run)
+    eventually(lambda: tripwires(warden) > len(set(map(os.getpgid, pids))))  # the first has two
+    job.pause()  # so that neither can act on the other's death
+    os.kill(warden, signal.SIGKILL)
+    job.kill()
+    eventually(lambda: gone(pids))
+
+
+@linux
+def test_a_child_that_dlock_was_started_with_is_spared(run):
+    script = 'exec 3<&0; timeout 60 cat <&3 & echo $!; exec "$@"'
+    job = run(sh="echo $PPID; read _", before=["sh", "-c", script, "sh"])
+    helper, (warden,) = job.pids(), job.pids()
+    os.kill(warden, signal.SIGKILL)
+    assert job.process.wait(PATIENCE) == 137
+    assert not gone(helper)
 
 
 def test_a_failed_release_keeps_the_commands_status(run, start_server):

@@ -1,44 +1,13 @@
-"""The command and all that it has started, as the warden sees them."""
+"""The command and all that it has started: signalling them, and knowing when they are gone."""
 
 import contextlib
 import os
-import sys
-from collections import defaultdict
-from pathlib import Path
+import signal
+import time
 
-_PR_SET_CHILD_SUBREAPER = 36
+from dlock.cli.run._descendants import Descendants
 
-
-def adopt_orphans() -> bool:
-    """Keeps every descendant below this process. False if they cannot be traced here."""
-    if sys.platform == "linux":
-        with contextlib.suppress(ImportError, OSError):
-            import ctypes
-
-            adopts = ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, ctypes.c_ulong(1)) == 0
-            # /proc may be missing, or be that of another pid namespace.
-            return bool(adopts) and Path("/proc/self").readlink().name == str(os.getpid())
-    return False
-
-
-def _descendant_groups() -> set[int]:
-    """timeout(1) and shells make groups of their own. Only a new session means to get away."""
-    children: defaultdict[int, list[tuple[int, int, bool]]] = defaultdict(list)
-    session = os.getsid(0)
-    for entry in Path("/proc").iterdir():
-        if entry.name.isdigit():
-            with contextlib.suppress(OSError, IndexError):
-                fields = (entry / "stat").read_bytes().rpartition(b")")[2].split()
-                dead = fields[0] == b"Z" and fields[17] == b"1"  # with no thread left
-                counts = int(fields[3]) == session and not dead
-                children[int(fields[1])].append((int(entry.name), int(fields[2]), counts))
-    groups, parents = set(), [os.getpid()]
-    while parents:
-        for pid, group, counts in children.pop(parents.pop(), ()):
-            parents.append(pid)
-            if counts:
-                groups.add(group)
-    return groups
+POLL = 0.02  # only a child's end is signalled, not a grandchild's
 
 
 def signal_group(group: int, number: int) -> bool:
@@ -50,18 +19,36 @@ def signal_group(group: int, number: int) -> bool:
     return True
 
 
+def reap_all() -> None:
+    with contextlib.suppress(ChildProcessError):
+        while os.waitpid(-1, os.WNOHANG)[0]:
+            pass
+
+
+def kill_orphans(leader: int, descendants: Descendants) -> None:
+    """Returns once all that a dead warden has left are gone. `leader` is 0 if it never told."""
+    while True:
+        led = leader and signal_group(leader, signal.SIGKILL)
+        if descendants.are_gone() if descendants.traceable else not led:
+            reap_all()
+            return
+        for group in descendants.groups():
+            signal_group(group, signal.SIGKILL)
+        time.sleep(POLL)
+
+
 class Family:
-    def __init__(self, leader: int, traceable: bool, job: int) -> None:
-        self.leader, self._traceable = leader, traceable
-        self._spared = {job, os.getpgrp()}
-        self._childless = False
+    """As the warden sees it."""
+
+    def __init__(self, leader: int, descendants: Descendants) -> None:
+        self.leader, self._descendants = leader, descendants
         self.status: int | None = None  # the leader's, or minus the signal that ended it
         self.stopped = False
 
     def reap(self) -> int | None:
         """Returns the signal that has just stopped the leader, if one has."""
         stop = None
-        try:
+        with contextlib.suppress(ChildProcessError):
             while (news := os.waitpid(-1, os.WNOHANG | os.WUNTRACED | os.WCONTINUED))[0]:
                 pid, status = news
                 if pid == self.leader:
@@ -69,26 +56,18 @@ class Family:
                     stop = os.WSTOPSIG(status) if self.stopped else None
                     if os.WIFEXITED(status) or os.WIFSIGNALED(status):
                         self.status = os.waitstatus_to_exitcode(status)
-        except ChildProcessError:
-            self._childless = True
         return stop
 
     def is_gone(self) -> bool:
         if self.status is None:
             return False
-        if signal_group(self.leader, 0) and not self._traceable:
-            return False
-        # A scan can miss a process that forks and exits under it, so it is made twice.
-        return not (self._groups() or self._groups())
+        if self._descendants.traceable:
+            return self._descendants.are_gone()
+        return not signal_group(self.leader, 0)
 
     def signal(self, *numbers: int) -> None:
         for number in numbers:  # first, because a scan takes time
             signal_group(self.leader, number)
-        for group in self._groups() - {self.leader}:
+        for group in self._descendants.groups() - {self.leader}:
             for number in numbers:
                 signal_group(group, number)
-
-    def _groups(self) -> set[int]:
-        if self._childless or not self._traceable:
-            return set()
-        return _descendant_groups() - self._spared

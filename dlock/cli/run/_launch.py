@@ -1,37 +1,17 @@
 """Starting the command as if the user had: the same files, environment and signal settings."""
 
 import contextlib
-import fcntl
 import os
 import signal
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
 from dlock.cli.run._terminal import Terminal, say
+from dlock.cli.run._tripwires import Tripwire
 
 EXIT_CANNOT_RUN = 126
 EXIT_NOT_FOUND = 127
-
-
-class Tripwire:
-    """Has Linux kill a process group when this process dies, should dlock have died with it.
-
-    It is a pipe that nobody uses. When one end closes, the other's owner is signalled. Unlike
-    PR_SET_PDEATHSIG, that reaches the whole group.
-    """
-
-    def __init__(self) -> None:
-        self._ends = os.pipe()
-
-    def arm(self, group: int) -> None:
-        if sys.platform == "linux":
-            for end in self._ends:
-                with contextlib.suppress(OSError):  # not in every sandbox
-                    fcntl.fcntl(end, fcntl.F_SETOWN, -group)
-                    fcntl.fcntl(end, fcntl.F_SETSIG, signal.SIGKILL)
-                    fcntl.fcntl(end, fcntl.F_SETFL, os.O_ASYNC)
 
 
 def environment() -> dict[str, str]:

@@ -7,7 +7,7 @@ import threading
 
 import dlock
 from dlock.cli.run._channel import Word
-from dlock.cli.run._family import signal_group
+from dlock.cli.run._family import kill_orphans, reap_all, signal_group
 from dlock.cli.run._signals import Inbox, uncaught
 from dlock.cli.run._terminal import Terminal, say
 from dlock.cli.run._timing import Timing, now
@@ -89,8 +89,8 @@ class Supervisor:
             elif word is Word.ENDED:
                 self._status = int(value)
         if self._status is None and not self._warden.channel.open:
-            if self._group:
-                signal_group(self._group, signal.SIGKILL)
+            kill_orphans(self._group, self._warden.descendants)
+            self._report_lease()
             say("the warden process died, so the command was killed")
             self._status = -signal.SIGKILL
         if stop and self._status is None and not self.evicted:
@@ -109,6 +109,7 @@ class Supervisor:
         terminal = self._terminal
         if number == signal.SIGCHLD:
             signal_group(self._warden.pid, signal.SIGCONT)  # the warden must never stay stopped
+            reap_all()  # the orphans of a child that dlock was started with
         elif number == signal.SIGCONT:
             self._resume()
         elif number in _WANTS_TERMINAL and (terminal.take_back(self._group) or terminal.ours):

@@ -9,13 +9,14 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from dlock.cli.run._channel import Channel, Word
-from dlock.cli.run._family import Family, adopt_orphans, signal_group
+from dlock.cli.run._descendants import Descendants
+from dlock.cli.run._family import POLL, Family, signal_group
 from dlock.cli.run._launch import EXIT_CANNOT_RUN, environment, launch
 from dlock.cli.run._signals import Inbox, blocked
 from dlock.cli.run._terminal import Terminal, say
 from dlock.cli.run._timing import Timing, now
+from dlock.cli.run._tripwires import Tripwires
 
-_POLL = 0.02  # only a child's end is signalled, not a grandchild's
 _NAP = 0.25  # timers stop while the machine sleeps, and the lease does not
 _SETTLE = 0.2  # the least time for `setsid daemon &` to get away
 
@@ -23,11 +24,13 @@ _SETTLE = 0.2  # the least time for `setsid daemon &` to get away
 class Warden(NamedTuple):
     pid: int
     channel: Channel
+    descendants: Descendants  # dlock's, to which the warden's fall if it dies
 
 
 @contextlib.contextmanager
 def warden(name: str, argv: Sequence[str], timing: Timing, terminal: Terminal) -> Iterator[Warden]:
     """Forks, so it must be called before the client has started any thread."""
+    descendants = Descendants(terminal.job)
     ours, theirs = map(Channel, socket.socketpair())
     # For good in the warden: a signal meant for everything called dlock must not end it.
     with blocked(*signal.valid_signals()) as mask:
@@ -42,7 +45,7 @@ def warden(name: str, argv: Sequence[str], timing: Timing, terminal: Terminal) -
                 os._exit(0)
     theirs.close()
     try:
-        yield Warden(pid, ours)
+        yield Warden(pid, ours, descendants)
     finally:
         ours.close()
         signal_group(pid, signal.SIGCONT)
@@ -60,7 +63,7 @@ class _Watch:
         self._sweep_at = self._kill_at = math.inf
 
     def serve(self, name: str, argv: Sequence[str], mask: set[int]) -> None:
-        traceable, env = adopt_orphans(), environment()
+        descendants, env = Descendants(self._terminal.job), environment()
         orders: list[tuple[Word, str]] = []
         while not (token := dict(orders).get(Word.START)):
             self._inbox.wait(None)
@@ -80,9 +83,9 @@ class _Watch:
             self._channel.send(Word.ENDED, EXIT_CANNOT_RUN)
             return
         self._channel.send(Word.STARTED, leader)
-        family = Family(leader, traceable, self._terminal.job)
+        family = Family(leader, descendants)
         try:
-            self._guard(family, orders)
+            self._guard(family, Tripwires(descendants), orders)
         except BaseException:
             family.signal(signal.SIGKILL)
             raise
@@ -90,13 +93,14 @@ class _Watch:
         if not self._channel.open:
             self._terminal.take_back(leader)
 
-    def _guard(self, family: Family, orders: list[tuple[Word, str]]) -> None:
+    def _guard(self, family: Family, tripwires: Tripwires, orders: list[tuple[Word, str]]) -> None:
         while True:
             self._inbox.signals.clear()
             if stop := family.reap():
                 self._channel.send(Word.STOPPED, stop)
             if family.is_gone():
                 return
+            tripwires.tend()
             for word, value in orders + self._channel.receive():
                 self._obey(family, word, value)
             orders = []
@@ -124,9 +128,9 @@ class _Watch:
                 self._terminate(family, wake=True)
         if now() >= self._kill_at:
             family.signal(signal.SIGKILL)
-            return _POLL
+            return POLL
         due = self._deadline - self._timing.notice if self._kill_at == math.inf else self._kill_at
-        return min(due - now(), _NAP if family.status is None else _POLL)
+        return min(due - now(), _NAP if family.status is None else POLL)
 
     def _evict(self, family: Family, wake: bool) -> None:
         self._channel.send(Word.EVICTING)
