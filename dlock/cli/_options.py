@@ -1,27 +1,82 @@
-"""The options that say which server a command talks to."""
+"""The options that say which server a command talks to, and on what terms."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from dataclasses import dataclass
+from typing import Any, Literal
 
 import click
 
 import dlock
+from dlock.cli._duration import WEEK, duration
 
-_F = TypeVar("_F", bound=Callable[..., object])
-
-
-def server_options(default: str = "$DLOCK_URL, $REDIS_URL, localhost") -> Callable[[_F], _F]:
-    """Add --url and --namespace. `default` tells --help what happens without a URL."""
-    url = click.option("--url", metavar="URL", help=f"The Redis server.  [default: {default}]")
-    namespace = click.option(
-        "--namespace", metavar="NAME", default="dlock", show_default=True, help="The key prefix."
-    )
-    return lambda command: url(namespace(command))
+_Command = Callable[..., None]
 
 
-def connect(url: str | None, namespace: str, **options: Any) -> dlock.Client:
-    """Make the client that the options describe. A value that it refuses is bad usage."""
-    try:
-        return dlock.Client(url, namespace=namespace, **options)
-    except ValueError as error:
-        raise click.UsageError(str(error)) from error
+@dataclass(frozen=True)
+class Target:
+    url: str | None
+    namespace: str
+    replicas: int | None
+    restart_grace: float | Literal[True] | None
+
+    def connect(self, **options: Any) -> dlock.Client:
+        """A value that the client refuses is bad usage."""
+        try:
+            return dlock.Client(
+                self.url,
+                namespace=self.namespace,
+                replicas=self.replicas,
+                restart_grace=self.restart_grace,
+                **options,
+            )
+        except ValueError as error:
+            raise click.UsageError(str(error)) from error
+
+
+def time_or_lease(typed: str) -> float | Literal[True]:
+    """A word, because an option whose value may be left out would swallow a NAME."""
+    return typed == "lease" or duration(0, WEEK, 'the word "lease", or ')(typed)
+
+
+def server_options(
+    default: str = "$DLOCK_URL, $REDIS_URL, localhost",
+) -> Callable[[_Command], _Command]:
+    """Add the options, which reach the command as `target`. `default` is the URL's, for --help."""
+
+    def decorate(command: _Command) -> _Command:
+        @click.option("--url", metavar="URL", help=f"The Redis server.  [default: {default}]")
+        @click.option(
+            "--namespace",
+            metavar="NAME",
+            default="dlock",
+            show_default=True,
+            help="The key prefix.",
+        )
+        @click.option(
+            "--replicas",
+            metavar="N",
+            type=click.IntRange(0),
+            help="How many replicas must confirm a grant.  "
+            "[default: all that are up under Sentinel or Cluster, or else none]",
+        )
+        @click.option(
+            "--restart-grace",
+            metavar="TIME|lease",
+            type=time_or_lease,
+            help="Take no lock from a server until it has been up this long, such as 30s, or for "
+            "one lease.",
+        )
+        @functools.wraps(command)
+        def gathered(
+            url: str | None,
+            namespace: str,
+            replicas: int | None,
+            restart_grace: float | Literal[True] | None,
+            **others: object,
+        ) -> None:
+            command(target=Target(url, namespace, replicas, restart_grace), **others)
+
+        return gathered
+
+    return decorate

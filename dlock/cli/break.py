@@ -7,7 +7,7 @@ import click
 from dlock import Client, Party
 from dlock.cli import _arguments, _json
 from dlock.cli._errors import redact
-from dlock.cli._options import connect, server_options
+from dlock.cli._options import Target, server_options
 from dlock.cli._output import EXIT_NO, remark, width, write
 from dlock.cli._parties import parties
 from dlock.cli._text import counted, plain
@@ -29,15 +29,13 @@ _WARNING = (
 )
 @_json.option
 @server_options()
-def command(
-    name: str, yes: bool, up_to: int | None, as_json: bool, url: str | None, namespace: str
-) -> None:
+def command(name: str, yes: bool, up_to: int | None, as_json: bool, target: Target) -> None:
     """Take a lock, semaphore or election from its holders, and serve its queue.
 
     It shows the holders and asks first. Whoever takes over in the meantime is spared. A holder is
     told at once, but its work is not stopped. Exits with 1 if nothing was broken.
     """
-    with connect(url, namespace) as client:
+    with target.connect() as client:
         broken = _break(client, name, up_to, yes)
     if as_json:
         _json.write_object({"name": name, "broken": _json.parties(broken)})

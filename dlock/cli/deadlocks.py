@@ -8,7 +8,7 @@ import click
 
 from dlock import Client, Info, Party
 from dlock.cli import _json
-from dlock.cli._options import connect, server_options
+from dlock.cli._options import Target, server_options
 from dlock.cli._output import EXIT_NO, paint, write
 from dlock.cli._text import counted, plain, span, who
 from dlock.cli._waitfor import Step, knots
@@ -20,13 +20,13 @@ _FEW = 1000  # beyond this many names, another scan is quicker than a request fo
 @click.command("deadlocks")
 @_json.option
 @server_options()
-def command(as_json: bool, url: str | None, namespace: str) -> None:
+def command(as_json: bool, target: Target) -> None:
     """Find owners that wait for each other's locks or elections.
 
     A cycle is reported only if the same holds and waits still stand at a second look. Waits for
     semaphores, conditions, latches and barriers are not followed. Exits with 1 if there is a cycle.
     """
-    with connect(url, namespace) as client:
+    with target.connect() as client:
         infos = client.infos()
         cycles = _confirmed(client, infos)
     if as_json:

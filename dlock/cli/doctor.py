@@ -9,7 +9,7 @@ import click
 from dlock import ServerInfo
 from dlock.cli import _json
 from dlock.cli._findings import Finding, findings
-from dlock.cli._options import connect, server_options
+from dlock.cli._options import Target, server_options
 from dlock.cli._output import EXIT_NO, paint, width, write
 from dlock.cli._text import counted, plain
 
@@ -20,14 +20,14 @@ _INDENT = " " * 6
 @click.command("doctor")
 @_json.option
 @server_options()
-def command(as_json: bool, url: str | None, namespace: str) -> None:
+def command(as_json: bool, target: Target) -> None:
     """Check each primary, and say what the findings mean for your locks.
 
     It checks the version, the rights to scripts and channels, eviction, persistence, replicas and
     latency, and writes one key that expires at once. Give it your application's credentials and
     namespace. Exits with 1 only if dlock cannot work; warnings leave the status 0.
     """
-    with connect(url, namespace) as client:
+    with target.connect() as client:
         reports = [(server, findings(server)) for server in client.servers()]
     levels = [finding.level for _, found in reports for finding in found]
     works = "fail" not in levels

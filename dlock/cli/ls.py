@@ -3,7 +3,7 @@
 import click
 
 from dlock.cli import _arguments, _json
-from dlock.cli._options import connect, server_options
+from dlock.cli._options import Target, server_options
 from dlock.cli._output import remark, width, write
 from dlock.cli._overview import overview
 from dlock.cli._text import plain
@@ -13,13 +13,13 @@ from dlock.cli._text import plain
 @_arguments.pattern
 @_json.option
 @server_options()
-def command(pattern: str, as_json: bool, url: str | None, namespace: str) -> None:
+def command(pattern: str, as_json: bool, target: Target) -> None:
     """List the names in use, with their holders and queues.
 
     PATTERN is shell-style, such as 'account:*'; quote it. HELD is the age of the oldest hold, and
     LONGEST that of the oldest wait.
     """
-    with connect(url, namespace) as client:
+    with target.connect() as client:
         infos = client.infos(pattern)
     if as_json:
         _json.write_list(map(_json.info, infos))
@@ -27,4 +27,4 @@ def command(pattern: str, as_json: bool, url: str | None, namespace: str) -> Non
         write(overview(infos, width(), whole_names=True))
     else:
         what = "Nothing" if pattern == "*" else "No matching name"
-        remark(f"{what} is in use in the namespace {plain(namespace)}.")
+        remark(f"{what} is in use in the namespace {plain(target.namespace)}.")

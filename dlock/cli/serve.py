@@ -9,6 +9,7 @@ from contextlib import suppress
 import click
 
 from dlock import UnavailableError
+from dlock.cli._options import time_or_lease
 from dlock.cli._output import remark, write
 from dlock.embedded import Server
 
@@ -24,7 +25,9 @@ from dlock.embedded import Server
 )
 @click.option("--url", metavar="URL", help="redis://127.0.0.1:PORT, in place of --port.")
 @click.option("--namespace", metavar="NAME", help="Ignored: the server serves every namespace.")
-def command(port: int, url: str | None, namespace: str | None) -> None:
+@click.option("--replicas", metavar="N", type=click.IntRange(0), help="Ignored.")
+@click.option("--restart-grace", metavar="TIME|lease", type=time_or_lease, help="Ignored.")
+def command(port: int, url: str | None, **ignored: object) -> None:
     """Run a throwaway Valkey server on 127.0.0.1, for development, until Ctrl-C.
 
     It has no password, and saves nothing. Its URL is printed on stdout once it is ready. It needs

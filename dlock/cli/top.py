@@ -11,7 +11,7 @@ import click
 from dlock import Client, DlockError, Info
 from dlock.cli import _arguments, _json
 from dlock.cli._errors import redact
-from dlock.cli._options import connect, server_options
+from dlock.cli._options import Target, server_options
 from dlock.cli._output import paint, width, write
 from dlock.cli._overview import longest_hold, longest_wait, overview
 from dlock.cli._screen import display
@@ -38,17 +38,16 @@ def _checked(ctx: click.Context, param: click.Parameter, seconds: float) -> floa
 @click.option("--once", is_flag=True, help="Print one look, as when there is no terminal.")
 @_json.option
 @server_options()
-def command(
-    pattern: str, interval: float, once: bool, as_json: bool, url: str | None, namespace: str
-) -> None:
+def command(pattern: str, interval: float, once: bool, as_json: bool, target: Target) -> None:
     """Watch the names in use, with the longest queues first. q quits.
 
     PATTERN is shell-style, such as 'account:*'; quote it. HELD is the age of the oldest hold, and
     LONGEST that of the oldest wait. --json prints one look.
     """
+    namespace = target.namespace
     title = plain(namespace if pattern == "*" else f"{namespace} {redact(pattern)}")
     # A call retries for one lease, and until it gives up an outage would not show.
-    with connect(url, namespace, lease=1) as client:
+    with target.connect(lease=1) as client:
         if as_json:
             _json.write_list(map(_json.info, _look(client, pattern).infos))
         elif once or not sys.stdout.isatty() or os.getenv("TERM") == "dumb":

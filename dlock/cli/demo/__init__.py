@@ -2,10 +2,11 @@
 
 import secrets
 from contextlib import ExitStack
+from dataclasses import replace
 
 import click
 
-from dlock.cli._options import connect, server_options
+from dlock.cli._options import Target, server_options
 from dlock.cli.demo import _scenes
 from dlock.cli.demo._crew import Crew, Stage, open_store
 from dlock.embedded import Server
@@ -13,7 +14,7 @@ from dlock.embedded import Server
 
 @click.command("demo")
 @server_options(default="a throwaway embedded server")
-def command(url: str | None, namespace: str) -> None:
+def command(target: Target) -> None:
     """Watch real processes share a real lock, for about ten seconds.
 
     They update one bank balance without the lock and with it, take turns at a fair and a nonfair
@@ -26,14 +27,11 @@ def command(url: str | None, namespace: str) -> None:
 
     view = View()
     with ExitStack() as stack:
-        stage = Stage(
-            url=stack.enter_context(Server()).url if url is None else url,
-            namespace=namespace,
-            prefix=f"demo-{secrets.token_hex(8)}",
-        )
-        client = stack.enter_context(connect(stage.url, namespace))
+        url = stack.enter_context(Server()).url if target.url is None else target.url
+        stage = Stage(replace(target, url=url), prefix=f"demo-{secrets.token_hex(8)}")
+        client = stack.enter_context(stage.target.connect())
         try:
-            store = stack.enter_context(open_store(stage.url))
+            store = stack.enter_context(open_store(url))
         except ValueError:
             raise click.UsageError(
                 "the demo needs a server that processes can share: "
@@ -41,9 +39,12 @@ def command(url: str | None, namespace: str) -> None:
             ) from None
         client.lock(stage.name("fair")).locked()  # a bad server fails here, before any output
         stack.callback(_scenes.clean_up, stage, store)
+        if target.restart_grace:  # so that no scene times the wait for a server that is new
+            with client.lock(stage.name("fair")):
+                pass
         crew = stack.enter_context(Crew(stage))
 
-        view.opening(crew.pids, stage.url, embedded=url is None)
+        view.opening(crew.pids, url, embedded=target.url is None)
         with view.scene("One bank account"):
             unlocked = _scenes.bank(crew, store, locked=False)
             locked = _scenes.bank(crew, store, locked=True)

@@ -14,6 +14,7 @@ import click
 import redis
 
 import dlock
+from dlock.cli._options import Target
 
 NAMES = "ABCD"
 PATIENCE = 30.0  # seconds; a scene that takes this long has hung
@@ -27,8 +28,7 @@ _T = TypeVar("_T")
 class Stage:
     """Where one run of the demo takes place."""
 
-    url: str
-    namespace: str
+    target: Target
     prefix: str
 
     def name(self, what: str) -> str:
@@ -36,7 +36,7 @@ class Stage:
 
     @property
     def balance_key(self) -> str:
-        return f"{self.namespace}:{self.name('balance')}"
+        return f"{self.target.namespace}:{self.name('balance')}"
 
 
 @dataclass(frozen=True)
@@ -143,8 +143,8 @@ class Crew:
 
 def _serve(name: str, stage: Stage, pipe: Connection) -> None:
     with (
-        dlock.Client(stage.url, namespace=stage.namespace) as client,
-        open_store(stage.url) as store,
+        stage.target.connect() as client,
+        open_store(str(stage.target.url)) as store,
         suppress(EOFError, ConnectionError),  # the demo has gone
     ):
         worker = Worker(name, stage, client, store)

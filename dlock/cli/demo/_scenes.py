@@ -85,7 +85,7 @@ def crash(crew: Crew, client: dlock.Client) -> Crash:
 
 def clean_up(stage: Stage, store: Store) -> None:
     """Delete the run's keys now. Left alone, a lock's last token lingers for a lease."""
-    locks = [f"{stage.namespace}:{{{stage.name(lock)}}}" for lock in _LOCKS]
+    locks = [f"{stage.target.namespace}:{{{stage.name(lock)}}}" for lock in _LOCKS]
     with suppress(redis.RedisError):  # all of them expire anyway
         for _ in range(2):  # Redis may run a killed worker's last request after the first
             store.delete(stage.balance_key, *locks)

@@ -14,10 +14,10 @@ import os
 import click
 
 import dlock
-from dlock.cli._options import connect, server_options
-from dlock.cli.run._timing import Timing, duration
+from dlock.cli._duration import WEEK, duration
+from dlock.cli._options import Target, server_options
+from dlock.cli.run._timing import Timing
 
-_WEEK = 7 * 86400
 _DASHES = "Put -- before the command, so that its options are not taken for dlock's."
 
 
@@ -60,7 +60,7 @@ class _Run(click.Command):
 @click.option("--fair/--no-fair", default=True, help="Wait in arrival order.  [default: fair]")
 @click.option(
     "--lease",
-    type=duration(0.1, _WEEK),
+    type=duration(0.1, WEEK),
     default="10s",
     show_default=True,
     help="How long the lock outlasts a holder that has gone silent. It is renewed, so the "
@@ -74,7 +74,7 @@ class _Run(click.Command):
 )
 @click.option(
     "--hold-at-least",
-    type=duration(0, _WEEK),
+    type=duration(0, WEEK),
     default="0",
     help="Keep others out for this long from the acquisition, even if the command ends sooner.",
 )
@@ -94,8 +94,7 @@ def command(
     grace: float | None,
     hold_at_least: float,
     owner: str | None,
-    url: str | None,
-    namespace: str,
+    target: Target,
 ) -> None:
     """Run COMMAND while holding the lock NAME: flock(1) across machines.
 
@@ -127,7 +126,7 @@ def command(
     timing = Timing.choose(lease, grace)
     logging.getLogger("dlock").addHandler(logging.NullHandler())  # a loss is told once, by us
 
-    with connect(url, namespace) as client:
+    with target.connect(lease=lease) as client:
         make = (
             client.rwlock
             if permits is None

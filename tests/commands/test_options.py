@@ -1,0 +1,62 @@
+"""--replicas and --restart-grace, which go wherever --url does."""
+
+import subprocess
+
+import pytest
+from click.testing import CliRunner
+
+import dlock
+from dlock.cli import main
+from support.commands import Commands
+from support.waiting import PATIENCE
+
+COMMANDS = ["ls", "show a", "top", "break -y a", "deadlocks", "doctor", "run a -- true", "demo"]
+
+
+@pytest.mark.parametrize("line", COMMANDS)
+@pytest.mark.parametrize(("typed", "grace"), [("lease", True), ("1.5m", 90), ("0", 0)])
+def test_they_reach_the_client(monkeypatch, dead_url, line, typed, grace):
+    given = {}
+
+    def refuse(url, **options):
+        given.update(options)
+        raise dlock.UnavailableError("that will do")
+
+    monkeypatch.setattr(dlock, "Client", refuse)
+    command, *args = line.split()
+    Commands(dead_url, "a")(command, "--replicas", "2", "--restart-grace", typed, *args, status=69)
+    assert given["replicas"] == 2
+    assert (given["restart_grace"], given["restart_grace"] is True) == (grace, grace is True)
+
+
+@pytest.mark.parametrize("command", ["ls", "run", "serve"])
+@pytest.mark.parametrize(
+    "option",
+    [
+        "--replicas -1",
+        "--replicas all",
+        "--restart-grace -1",
+        "--restart-grace nan",
+        "--restart-grace 8d",
+        "--restart-grace job",
+    ],
+)
+def test_a_bad_value_is_bad_usage(dead_url, command, option):
+    result = CliRunner().invoke(main, [command, *option.split(), "--url", dead_url, "--", "true"])
+    assert result.exit_code == 2
+    assert f"Invalid value for '{option.split()[0]}'" in result.output
+
+
+@pytest.mark.parametrize(
+    ("options", "status"),
+    [
+        ("-n --restart-grace 1h", 1),
+        ("-n --restart-grace lease --lease 1h", 1),
+        ("-w 8 --restart-grace lease --lease 2", 7),
+        ("-n --replicas 1", 69),
+    ],
+)
+def test_a_run_on_a_lone_server_that_has_just_started(start_server, options, status):
+    cli = Commands(start_server().url, "shop")
+    argv = cli.argv("run", *options.split(), "job", "--", "sh", "-c", "exit 7")
+    assert subprocess.run(argv, timeout=2 * PATIENCE, check=False).returncode == status
