@@ -56,3 +56,8 @@ class ServerInfo:
     replicas: int | None
     script_error: str | None
     channel_error: str | None
+    unconfirmed: bool = False
+    refused: tuple[str, ...] = ()
+    uptime: float | None = None
+    live_replicas: int | None = None
+    clock_offsets: tuple[tuple[str, float | None], ...] = ()

@@ -1,11 +1,30 @@
--- Tries what the engine needs for wake-ups, and returns the first refusal, if there is one.
-local channel, sharded = KEYS[1], string.sub(ARGV[2], 1, 7) == 'cluster'
-for _, reply in ipairs({
-  redis.pcall('PUBSUB', sharded and 'SHARDNUMSUB' or 'NUMSUB', channel),
-  redis.pcall(sharded and 'SPUBLISH' or 'PUBLISH', channel, ''),
-}) do
+-- Tries the commands that the engine needs only now and then, on a key that does not exist, so that
+-- nothing is written. Returns a line for each refusal: the name of the right, and the error.
+local key, channel, sharded = KEYS[1], ARGV[1], string.sub(ARGV[2], 1, 7) == 'cluster'
+local refusals = {}
+
+local function try(right, ...)
+  local reply = redis.pcall(...)
   if type(reply) == 'table' and reply.err then
-    return '-1 0 ' .. tostring(reply.err)
+    refusals[#refusals + 1] = right .. ' ' .. tostring(reply.err)
   end
 end
-return '-1 0 '
+
+try('hexists', 'HEXISTS', key, '')
+try('hlen', 'HLEN', key)
+try('pttl', 'PTTL', key)
+try('hdel', 'HDEL', key, '')
+try('pexpire', 'PEXPIRE', key, '1')
+try('pexpireat', 'PEXPIREAT', key, '1')
+if sharded then
+  try('spublish', 'SPUBLISH', channel, '')
+  try('pubsub|shardnumsub', 'PUBSUB', 'SHARDNUMSUB', channel)
+  local known, allowed = pcall(redis.acl_check_cmd, 'ASKING') -- which no script may call
+  if known and not allowed then
+    refusals[#refusals + 1] = 'asking NOPERM'
+  end
+else
+  try('publish', 'PUBLISH', channel, '')
+  try('pubsub|numsub', 'PUBSUB', 'NUMSUB', channel)
+end
+return table.concat(refusals, '\n')

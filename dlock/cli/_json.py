@@ -55,6 +55,10 @@ def server(it: ServerInfo) -> Object:
         "max_memory": it.max_memory,
         "append_only": it.append_only,
         "replicas": it.replicas,
+        "live_replicas": it.live_replicas,
+        "uptime": it.uptime and round(it.uptime, 3),
+        "refused": it.refused,
+        "clock_offsets": {address: by and round(by, 6) for address, by in it.clock_offsets},
     }
 
 

@@ -23,12 +23,13 @@ _INDENT = " " * 6
 def command(as_json: bool, target: Target) -> None:
     """Check each primary, and say what the findings mean for your locks.
 
-    It checks the version, the rights to scripts and channels, eviction, persistence, replicas and
-    latency, and writes one key that expires at once. Give it your application's credentials and
-    namespace. Exits with 1 only if dlock cannot work; warnings leave the status 0.
+    It checks the version, scripts, channels and other rights, eviction, restarts, replicas, clocks
+    and latency, and writes one key that expires at once. Give it your application's credentials,
+    namespace, --replicas and --restart-grace. Exits with 1 only if dlock cannot work; warnings
+    leave the status 0.
     """
     with target.connect() as client:
-        reports = [(server, findings(server)) for server in client.servers()]
+        reports = [(server, findings(server, target)) for server in client.servers()]
     levels = [finding.level for _, found in reports for finding in found]
     works = "fail" not in levels
     if as_json:

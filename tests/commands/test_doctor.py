@@ -7,7 +7,10 @@ import pytest
 import dlock
 from support.commands import Commands
 
-CHECKS = ["version", "scripts", "channels", "eviction", "persistence", "replicas", "latency"]
+CHECKS = [
+    *("version", "scripts", "channels", "rights", "eviction"),
+    *("persistence", "replicas", "clocks", "latency"),
+]
 FIT = dlock.ServerInfo(
     address="a:1",
     topology="standalone",
@@ -36,7 +39,7 @@ def test_warnings_leave_the_status_zero(start_server):
     (facts,) = report["servers"]
     assert " ".join(facts) == (
         "address topology product version latency eviction_policy max_memory append_only "
-        "replicas findings"
+        "replicas live_replicas uptime refused clock_offsets findings"
     )
     assert list(facts["findings"][0]) == ["check", "level", "summary", "meaning"]
     assert list(levels(report)) == CHECKS
@@ -97,8 +100,13 @@ def test_a_server_that_refuses_new_locks(start_server, config):
         ({"version": None}, "version", "note"),
         ({"eviction_policy": "allkeys-lru"}, "eviction", "note"),
         ({"eviction_policy": "allkeys-lru", "max_memory": None}, "eviction", "warn"),
-        ({"topology": "sentinel"}, "replicas", "warn"),
+        ({"topology": "sentinel", "live_replicas": 0}, "replicas", "warn"),
+        ({"topology": "sentinel", "replicas": 2, "live_replicas": 2}, "replicas", "ok"),
+        ({"topology": "sentinel", "replicas": None, "live_replicas": 2}, "replicas", "ok"),
         ({"topology": "sentinel", "replicas": 2}, "replicas", "warn"),
+        ({"replicas": None}, "replicas", "note"),
+        ({"clock_offsets": (("b:1", 0.05),)}, "clocks", "ok"),
+        ({"clock_offsets": (("b:1", -0.2), ("c:1", None))}, "clocks", "warn"),
         ({"latency": 0.2}, "latency", "warn"),
     ],
     ids=str,
