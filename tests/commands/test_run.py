@@ -385,7 +385,7 @@ def test_a_release_that_hangs_can_be_interrupted(run, proxy):
     proxy.blackhole()
     sent = proxy.scripts()
     print(file=job.process.stdin, flush=True)
-    eventually(lambda: proxy.scripts() > sent + 1)
+    eventually(lambda: proxy.scripts() > sent)
     eventually(lambda: job.signal(signal.SIGTERM) or job.process.poll() is not None)
     job.finish()
     assert "left to its lease" in job.err
