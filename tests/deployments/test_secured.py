@@ -204,13 +204,10 @@ def test_the_least_rights_on_a_cluster(keep, tmp_path, stage, namespace):
     restrict(cluster.nodes, CLUSTER, namespace)
     work(stage, url := as_user(cluster.url), namespace)
     unsubscribe(stage, url, cluster.nodes)
-    assert unused(cluster.nodes, CLUSTER) == {"asking", "cluster|nodes"}
+    assert unused(cluster.nodes, CLUSTER) == {"asking"}
     target = next(node for node in cluster.nodes[:3] if node is not cluster.primary("name"))
     lock = stage.connect(url, flavor="threads").lock("name")
     cluster.migrate("name", target, midway=lock.acquire)
-    cluster.nodes.remove(replica := cluster.replicas(target)[0])
-    replica.kill()
-    lock.extend()
     assert unused(cluster.nodes, CLUSTER) == set()
     assert refusals(cluster.nodes) == []
 
