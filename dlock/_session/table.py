@@ -159,6 +159,8 @@ class Table:
         rows = [row for row in known if row.is_owed and row.options.mode == options.mode]
         if not rows and lapsed and lapsed.is_owed and self.is_of(lapsed, options, caller):
             rows = [lapsed]
+        if any_flow and len(rows) == 1:  # as at most releases, where there is nothing to choose
+            return rows
         own = [row for row in rows if row.has_caller]
         return own if own or not any_flow else rows or self._left_in_pool(options, caller)
 
