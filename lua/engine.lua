@@ -222,11 +222,12 @@ local function token_to_share(entry, token)
   if not entry.named or server == '' then
     return token
   end
+  local highest, known = token, false
   for _, other in ipairs(owners.holds(entry.owner, entry.mode)) do
-    if other.server == server or (other.server or '') == '' then
-      return other.token
-    end
+    known = known or other.server == server or (other.server or '') == ''
+    highest = tonumber(other.token) > tonumber(highest) and other.token or highest
   end
+  return known and highest
 end
 
 -- The entry keeps its deadline, so a waiter knows how long it holds without having to ask.

@@ -21,7 +21,7 @@ from dlock._session import holds
 from dlock._session.grant import Grant
 from dlock._session.owners import Owner
 from dlock._session.release import Release
-from dlock._session.session import Session
+from dlock._session.session import Session, StillTooSoon
 from dlock._session.table import Row
 from dlock._session.wait import Wait
 from dlock._state.entry import Entry
@@ -233,7 +233,8 @@ async def _try_together(
         await session.pipeline(rows[0].options, [call for _, call in tries], wait)
         if failed := next((one for one in tries if is_outage(one[1].outcome)), None):
             # One is retried, so that an outage is raised in time. The others will be tried anew.
-            await session.call(failed[0].options, failed[1], wait)
+            with contextlib.suppress(StillTooSoon):
+                await session.call(failed[0].options, failed[1], wait)
         for row, call in tries:
             granted = isinstance(call.outcome, bytes) and calls.GRANTS in call.outcome
             if not granted or not (grant := await contend(session, row, wait, sent=call)):

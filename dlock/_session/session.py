@@ -168,11 +168,11 @@ class Session:
         return outcome
 
     async def _sit_out(self, options: Options, wait: Wait, until: float) -> None:
-        while self.now() < until:
-            if wait.is_over():
-                raise StillTooSoon("its server has just started", options.name)
-            await wait.park(min(until, wait.deadline, self.now() + 0.25))  # to notice a close
-            self.table.require_open(options)
+        """A little at a time, since the client may be closed, or the name move to another node."""
+        if wait.is_over():
+            raise StillTooSoon("its server has just started", options.name)
+        await wait.park(min(until, wait.deadline, self.now() + 0.25))
+        self.table.require_open(options)
 
     def unavailable(self, options: Options, cause: Exception | str) -> UnavailableError:
         return unavailable(self.router.locate(options.key), cause, options.name)

@@ -29,7 +29,7 @@ class Discovery:
         self._started = -math.inf
         self.topology = Topology(deployment.endpoint.address)
         if deployment.sentinels:
-            self.topology = Sentinel(deployment, nodes, self._failures)
+            self.topology = Sentinel(runtime, deployment, nodes, self._failures)
         elif deployment.seeds:
             self.topology = Cluster(deployment, nodes.get, self._failures)
         self.known = False

@@ -135,30 +135,30 @@ class Nodes:
     ) -> None:
         self._runtime, self._dial, self._deployment = runtime, dial, deployment
         self._on_greeting = on_greeting
-        self._nodes: dict[Address, Node] = {}
+        self._nodes: dict[tuple[Address, bool], Node] = {}
         self._closed = False
 
     def get(self, address: Address) -> Node:
-        return self._nodes.get(address) or self._add(
-            self._deployment.endpoint, address, self._on_greeting
-        )
+        return self._nodes.get((address, False)) or self._add(self._deployment.endpoint, address)
 
     def sentinel(self, address: Address) -> Node:
+        """It has credentials of its own, so it is never the same node as a server."""
         sentinels = self._deployment.sentinels
         endpoint = next((one for one in sentinels if one.address == address), sentinels[0])
-        return self._nodes.get(address) or self._add(endpoint, address, None)
+        return self._nodes.get((address, True)) or self._add(endpoint, address, True)
 
-    def _add(self, endpoint: Endpoint, address: Address, on_greeting: OnGreeting | None) -> Node:
+    def _add(self, endpoint: Endpoint, address: Address, is_sentinel: bool = False) -> Node:
+        on_greeting = None if is_sentinel else self._on_greeting
         node = Node(self._runtime, self._dial, endpoint, address, on_greeting)
         node.closed = self._closed
-        return self._nodes.setdefault(address, node)
+        return self._nodes.setdefault((address, is_sentinel), node)
 
     def drop_unused(self) -> None:
         """Nodes come and go, in some deployments under a new address each time."""
-        for address, node in list(self._nodes.items()):
+        for which, node in list(self._nodes.items()):
             used = node.connection.quiet_since if node.connection else math.inf
             if used < self._runtime.now() - UNUSED:
-                self._nodes.pop(address, None)
+                self._nodes.pop(which, None)
                 node.close()
 
     def clear(self) -> None:

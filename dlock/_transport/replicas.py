@@ -28,6 +28,7 @@ TRUSTED = 0.5  # seconds for which a count of replicas is trusted
 LIMIT = 0.5  # seconds for each question about that
 
 _INFO = pack("INFO", "replication")
+_UNSURE = ", and Sentinel or the Cluster does not confirm that this is still the primary"
 
 
 class Attached(NamedTuple):
@@ -62,6 +63,7 @@ class _Primary:
         self._fewer = None if topology.replica_count(node.address) else (0, -math.inf)
         self._recount_at = -math.inf
         self._tells = True  # whether this user may ask the primary
+        self.is_unsure = False
 
     def recount(self) -> list[Request]:
         """A question to send along with the calls, now and then."""
@@ -79,6 +81,8 @@ class _Primary:
 
     async def needed(self, deadline: Deadline, missed: bool = False) -> int:
         """`missed` says that too few have answered, which is the time to ask why."""
+        if not self._fewer and self._topology.replica_count(self.node.address) > self._most:
+            self._fewer = self._most, -math.inf  # a newcomer may be syncing, so ask before waiting
         now, fewer = self._now(), self._fewer
         if missed or (fewer and now >= fewer[1]):
             await self._asking.join(self._ask, deadline, redis.TimeoutError())
@@ -90,12 +94,14 @@ class _Primary:
 
     async def _ask(self) -> None:
         """The deployment is asked last: a replica that has gone may have been promoted."""
-        asked, attached = self._now(), None
+        attached = None
         if self._tells:
             await self.node.exchange([question := Request(_INFO)], LIMIT, urgent=True)
             attached = self.counted(question)
+        asked = self._now()  # and not before, since INFO may have stood behind a long WAIT
         connected = attached and attached.syncing + attached.online
         live = await self._topology.live_replicas(self.node.address, connected, LIMIT)
+        self.is_unsure = live is None
         if live is None:
             self._fewer = None
             return
@@ -149,6 +155,7 @@ class Replicas:
                     continue
                 error = Unconfirmed(
                     f"{call.acks} of the {quota} replicas needed acknowledged the write"
+                    + (_UNSURE if self._is_counted(call) and self._primary(node).is_unsure else "")
                 )
             call.outcome = error
             call.unanswered += 1  # it has run, but does not count

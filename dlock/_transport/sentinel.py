@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any, NamedTuple
 
 import redis
 
+from dlock._runtime.base import Runtime
+from dlock._runtime.deadline import Deadline
+from dlock._runtime.single_flight import SingleFlight
 from dlock._transport.node import Nodes
 from dlock._transport.request import Request
 from dlock._transport.resp import pack, parse_info
@@ -13,6 +17,7 @@ from dlock._transport.settings import Address, Deployment
 from dlock._transport.topology import Failures, Topology
 
 _UNSETTLED = {b"s_down", b"o_down", b"disconnected", b"failover_in_progress"}
+_GLANCE = 0.05  # seconds to wait for a Sentinel that did not answer last time
 
 Facts = dict[bytes, bytes]
 
@@ -29,12 +34,16 @@ class Sentinel(Topology):
     overlaps = True
     period = 0.5  # after a manual failover the old primary gives no sign for some ten seconds
 
-    def __init__(self, deployment: Deployment, nodes: Nodes, failures: Failures) -> None:
+    def __init__(
+        self, runtime: Runtime, deployment: Deployment, nodes: Nodes, failures: Failures
+    ) -> None:
         self._sentinels = [endpoint.address for endpoint in deployment.sentinels]
         super().__init__(self._sentinels[0])  # what errors name, until the primary is known
         self._node, self._server, self._failures = nodes.sentinel, nodes.get, failures
         self._service, self._remap = deployment.service, deployment.remap
         self._counts: dict[Address, int] = {}
+        self._runtime = runtime
+        self._silent: dict[Address, SingleFlight] = {}
         self._is_counting = deployment.replicas is None
 
     def _place(self, host: bytes, port: bytes) -> Address:
@@ -59,7 +68,11 @@ class Sentinel(Topology):
         before, address = self._address, self._place(*answer)
         # Counted now, since no Sentinel may be left to ask once this primary has been deposed.
         if self._is_counting and (view := await self._view(source, limit)):
-            self._counts = {address: len(_followers(view, *answer))}
+            # One that is being promoted drops its connections, so only s_down will do. And a
+            # Sentinel that misses the primary may be cut off from replicas that still confirm.
+            followers, sure = _followers(view, *answer), _is_settled(view.primary)
+            down = [f for f in followers if b"s_down" in f[b"flags"] or _is_unlinked(f, view)]
+            self._counts = {address: len(followers) - (len(down) if sure else 0)}
         self._address = address
         return address != before
 
@@ -77,23 +90,28 @@ class Sentinel(Topology):
         if not (views := await self._views_if_primary(address, limit)):
             return None
         primary = views[0].primary[b"ip"], views[0].primary[b"port"]
-        followers = (facts for view in views for facts in _followers(view, *primary))
-        live = {self._address_of(f) for f in followers if f.get(b"role-reported") != b"master"}
+        live = {
+            self._address_of(facts): facts
+            for view in views
+            for facts in _followers(view, *primary)
+            if _is_settled(facts) and not _is_unlinked(facts, view)
+            if facts.get(b"role-reported") != b"master"
+        }
+        left = 0
         if connected is not None and connected < len(live):
             # Sentinels take up to ten seconds to notice one that was told to stop replicating.
-            left = {one for one in live if await self._has_left(one, primary, limit)}
-            if left and not await self._views_if_primary(address, limit):
-                return None
-            live -= left
-        return len(live)
+            left = sum([await self._has_left(*each, limit) for each in live.items()])
+        if left and not await self._views_if_primary(address, limit):
+            return None
+        return len(live) - left
 
-    async def _has_left(self, replica: Address, primary: tuple[bytes, bytes], limit: float) -> bool:
+    async def _has_left(self, replica: Address, listed: Facts, limit: float) -> bool:
         try:
             facts = parse_info(await self._server(replica).ask(limit / 2, "INFO", "replication"))
         except redis.RedisError:
             return False
         follows = facts.get("master_host", "").encode(), facts.get("master_port", "").encode()
-        return "role" in facts and follows != primary
+        return "role" in facts and follows != (listed[b"master-host"], listed[b"master-port"])
 
     async def _views_if_primary(self, address: Address, limit: float) -> list[_View]:
         """Most must agree and none object, since at first only one knows of a failover."""
@@ -111,7 +129,22 @@ class Sentinel(Topology):
         return list(views.values()) if agreed else []
 
     async def _views(self, sentinels: list[Address], limit: float) -> dict[Address, _View]:
-        return {one: view for one in sentinels if (view := await self._view(one, limit))}
+        """A silent Sentinel is tried in the background, so that it does not hold up each grant."""
+        views = {}
+        for one in sentinels:
+            if trying := self._silent.get(one):
+                job, glance = (
+                    functools.partial(self._try, one, limit),
+                    self._runtime.now() + _GLANCE,
+                )
+                await trying.join(job, Deadline(glance), redis.TimeoutError())
+            if one not in self._silent and (view := await self._view(one, limit)):
+                views[one] = view
+        return views
+
+    async def _try(self, sentinel: Address, limit: float) -> None:
+        if await self._view(sentinel, limit):
+            self._silent.pop(sentinel, None)
 
     async def _view(self, sentinel: Address, limit: float) -> _View | None:
         primary = Request(pack("SENTINEL", "MASTER", self._service))
@@ -120,6 +153,7 @@ class Sentinel(Topology):
         if isinstance(primary.outcome, list) and isinstance(replicas.outcome, list):
             return _View(_fields(primary.outcome), list(map(_fields, replicas.outcome)))
         self._failures.note(sentinel)
+        self._silent.setdefault(sentinel, SingleFlight(self._runtime, "dlock-topology"))
         return None
 
     async def _peers(self, sentinel: Address, limit: float) -> list[Address]:
@@ -129,7 +163,7 @@ class Sentinel(Topology):
             )
         except redis.RedisError:
             return []
-        return [self._address_of(_fields(peer)) for peer in peers]
+        return [self._address_of(f) for f in map(_fields, peers) if b"s_down" not in f[b"flags"]]
 
 
 def _fields(reply: list[Any]) -> Facts:
@@ -141,20 +175,20 @@ def _is_settled(facts: Facts) -> bool:
 
 
 def _followers(view: _View, host: bytes, port: bytes) -> list[Facts]:
-    """Those that are up, and were last seen to follow this primary, as a promoted one was.
+    """Those that were last seen to follow this primary, as a promoted one was.
 
-    A Sentinel that cannot reach the primary may be cut off from a replica that is up, and that
-    would confirm writes in the place of another.
+    A replica may know it by another name, so only the name of another node rules one out.
     """
-    patience = int(view.primary[b"down-after-milliseconds"])
-
-    def is_up(facts: Facts) -> bool:
-        down_for = int(facts.get(b"master-link-down-time", 0))  # below 0 if it was never up
-        return _is_settled(facts) and 0 <= down_for <= patience
-
+    others = {facts[b"ip"] for facts in (view.primary, *view.replicas)} - {host}
     return [
         facts
         for facts in view.replicas
-        if (facts.get(b"master-host"), facts.get(b"master-port")) == (host, port)
-        if is_up(facts) or not _is_settled(view.primary)
+        if facts.get(b"master-port") == port and facts[b"master-host"] not in others
+        if (facts[b"ip"], facts[b"port"]) != (host, port)
     ]
+
+
+def _is_unlinked(replica: Facts, view: _View) -> bool:
+    """Whether its link to the primary has never been up, or has been down for long."""
+    down_for = int(replica.get(b"master-link-down-time", 0))
+    return not 0 <= down_for <= int(view.primary[b"down-after-milliseconds"])

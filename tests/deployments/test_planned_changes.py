@@ -9,7 +9,7 @@ import dlock
 from support import faults, tour
 from support.topologies import SERVICE, Cluster, Sentinels, is_synced, role, say
 from support.tour import assert_refused, pair
-from support.waiting import eventually
+from support.waiting import PATIENCE, eventually, throughout
 
 NEVER = 60_000  # ms after which a node is declared down: longer than any test
 LEASE = 6.0
@@ -27,6 +27,11 @@ def sentinels(_cleanup, tmp_path):
 @pytest.fixture
 def cluster(_cleanup, tmp_path):
     return lambda **options: _cleanup(Cluster(tmp_path, **{"node_timeout": NEVER} | options))
+
+
+def url_of(sentinels):
+    hosts = ",".join(f"127.0.0.1:{sentinel.port}" for sentinel in sentinels)
+    return f"redis+sentinel://{hosts}/{SERVICE}"
 
 
 class Taker:
@@ -66,6 +71,45 @@ def test_a_sentinel_failover_with_several_replicas(sentinels, stage, replicas):
     with Taker(stage, group.url) as taker:
         group.fail_over()
         taker.advance()
+
+
+def test_clients_that_are_made_during_a_sentinel_failover(sentinels, stage):
+    group, grants = sentinels(replicas=2), []
+    # The first in this URL hears of it late, and sees the promoted replica only drop its connections.
+    url = url_of(group.sentinels[::-1])
+    old = group.primary()
+    say(group.sentinels[0], "SENTINEL", "FAILOVER", SERVICE)
+    while group.primary() is old:
+        lock = stage.connect(url, flavor="threads").lock(str(len(grants)))
+        grants.append(stage.spawn(lambda lock=lock: lock.acquire() and lock.token))
+        time.sleep(0.04)
+    tokens = {str(n): grant.result() for n, grant in enumerate(grants)}
+    infos = stage.connect(group.primary().url, flavor="threads").infos()
+    assert {info.name: info.holders[0].token for info in infos} == tokens
+
+
+def test_a_replica_that_knows_its_primary_by_another_name_is_awaited(sentinels, stage):
+    group = sentinels()
+    primary, replica = group.nodes
+    say(primary, "ACL", "SETUSER", "locks", "on", ">pw", "~*", "&*", "+@all", "-info")
+    say(replica, "REPLICAOF", "localhost", primary.port)
+    for sentinel in group.sentinels:
+        say(sentinel, "SENTINEL", "CONFIG", "SET", "resolve-hostnames", "yes")
+        say(sentinel, "SENTINEL", "RESET", SERVICE)
+    group.settle()
+    replica.pause()
+    clients = pair(stage, group.url.replace("//", "//locks:pw@"))
+    assert_refused(stage, [c.lock(str(n)) for n, c in enumerate(clients)], "0 of the 1 replicas")
+
+
+def test_a_host_with_a_replica_and_a_sentinel_vanishes(sentinels, stage):
+    group = sentinels(replicas=2, down_after=2000)
+    lock = stage.connect(url_of(group.sentinels[:2]), flavor="threads").lock("name")
+    for server in (group.sentinels[1], group.nodes[2]):
+        server.pause()
+    for _ in range(3):
+        with lock.hold(PATIENCE) as grant:
+            throughout(0.6, lambda: grant.valid)  # until the count of replicas is stale
 
 
 def test_a_cluster_failover_with_two_replicas(cluster, stage):

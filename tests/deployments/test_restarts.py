@@ -56,6 +56,17 @@ def test_a_forgotten_hold_has_run_out_before_the_next_is_granted(
     assert not grant.valid
 
 
+def test_a_multilock_that_waits_through_a_restart_finds_it_busy(start_server, connect, spawn):
+    server = start_server()
+    lock = connect(server.url, restart_grace=3600).multilock(["a", "b"])
+    assert not lock.locked()
+    server.kill()
+    waiter = spawn(lock.acquire, timeout=3)
+    throughout(0.1, lambda: not waiter.done())
+    server.start()
+    assert waiter.result() is False
+
+
 def test_a_longer_lease_has_a_longer_grace(start_server, connect):
     client = connect(start_server().url, lease=BRIEF, restart_grace=True)
     token_of(client.lock("name"))

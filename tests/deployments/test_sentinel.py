@@ -58,6 +58,11 @@ def test_every_synchronizer_from_master_for(group, stage):
 
 
 @shared
+def test_a_first_call_with_a_short_timeout_uses_the_sentinels_password(group, connect):
+    assert connect(group.url).lock("name").acquire(timeout=1)
+
+
+@shared
 def test_a_replicas_client_is_refused(group):
     with pytest.raises(ValueError, match="master_for"):
         dlock.Client(manager(redis, group).slave_for(SERVICE))
