@@ -50,7 +50,7 @@ class Router:
         self.channel_suffix = b"%d" % int(deployment.endpoint.options.get("db") or 0)
         self._adapted = False
         self._replicas: Replicas | None = None
-        self._grace = Grace(deployment, runtime.now) if deployment.restart_grace else None
+        self._grace = Grace(runtime, deployment) if deployment.restart_grace else None
         self._warned = False
         self._only_node: Node | None = None  # a standalone server, once there is nothing to decide
 

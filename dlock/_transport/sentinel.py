@@ -56,9 +56,13 @@ class Sentinel(Topology):
     async def refresh(self, limit: float) -> bool:
         question = "SENTINEL", "GET-MASTER-ADDR-BY-NAME", self._service
         for _ in self._sentinels:
-            source, answer = await self._failures.ask_any(
-                self._node, self._sentinels, limit, *question
-            )
+            try:
+                source, answer = await self._failures.ask_any(
+                    self._node, self._sentinels, limit, *question
+                )
+            except redis.AuthenticationError as error:
+                hint = "a URL gives the Sentinels' own password as ?sentinel_password="
+                raise redis.AuthenticationError(f"{error} ({hint})") from error
             if self._failures.is_recent(self._address) or not answer:
                 self._failures.demote(source)  # it may be cut off, so try another next time
             if answer:
@@ -151,7 +155,7 @@ class Sentinel(Topology):
         replicas = Request(pack("SENTINEL", "REPLICAS", self._service))
         await self._node(sentinel).exchange((primary, replicas), limit / 2)
         if isinstance(primary.outcome, list) and isinstance(replicas.outcome, list):
-            return _View(_fields(primary.outcome), list(map(_fields, replicas.outcome)))
+            return _read_view(_fields(primary.outcome), list(map(_fields, replicas.outcome)))
         self._failures.note(sentinel)
         self._silent.setdefault(sentinel, SingleFlight(self._runtime, "dlock-topology"))
         return None
@@ -168,6 +172,14 @@ class Sentinel(Topology):
 
 def _fields(reply: list[Any]) -> Facts:
     return dict(zip(reply[::2], reply[1::2], strict=True))
+
+
+def _read_view(primary: Facts, replicas: list[Facts]) -> _View:
+    """The leader of a failover lists the old primary until all replicas have synced anew."""
+    promoted = [facts for facts in replicas if b"promoted" in facts[b"flags"]]
+    if promoted and primary.get(b"failover-state") in (b"reconf_slaves", b"update_config"):
+        return _View(primary | promoted[0], [*replicas, primary])
+    return _View(primary, replicas)
 
 
 def _is_settled(facts: Facts) -> bool:

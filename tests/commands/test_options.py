@@ -59,4 +59,6 @@ def test_a_bad_value_is_bad_usage(dead_url, command, option):
 def test_a_run_on_a_lone_server_that_has_just_started(start_server, options, status):
     cli = Commands(start_server().url, "shop")
     argv = cli.argv("run", *options.split(), "job", "--", "sh", "-c", "exit 7")
-    assert subprocess.run(argv, timeout=2 * PATIENCE, check=False).returncode == status
+    done = subprocess.run(argv, timeout=2 * PATIENCE, check=False, capture_output=True, text=True)
+    assert done.returncode == status
+    assert status != 1 or "has just started" in done.stderr

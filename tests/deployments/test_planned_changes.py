@@ -67,7 +67,10 @@ class Taker:
 
 @pytest.mark.parametrize("replicas", [2, 3])
 def test_a_sentinel_failover_with_several_replicas(sentinels, stage, replicas):
+    """The other replicas have writes that the promoted one lacks, and so need a snapshot."""
     group = sentinels(replicas=replicas)
+    for node in group.nodes:
+        node.redis.config_set("repl-diskless-sync-delay", SLOW_SYNC)
     with Taker(stage, group.url) as taker:
         group.fail_over()
         taker.advance()
@@ -75,7 +78,7 @@ def test_a_sentinel_failover_with_several_replicas(sentinels, stage, replicas):
 
 def test_clients_that_are_made_during_a_sentinel_failover(sentinels, stage):
     group, grants = sentinels(replicas=2), []
-    # The first in this URL hears of it late, and sees the promoted replica only drop its connections.
+    # The first in this URL hears of it late, and only sees a replica drop its connections.
     url = url_of(group.sentinels[::-1])
     old = group.primary()
     say(group.sentinels[0], "SENTINEL", "FAILOVER", SERVICE)

@@ -28,7 +28,7 @@ def token_of(lock):
 # restart_grace
 
 
-def test_no_kind_of_hold_is_granted_within_the_grace(start_server, connect):
+def test_no_kind_of_hold_is_granted_within_the_grace(start_server, connect, caplog):
     server = start_server()
     client = connect(server.url, restart_grace=timedelta(hours=1))
     for make in HOLDS.values():
@@ -37,6 +37,7 @@ def test_no_kind_of_hold_is_granted_within_the_grace(start_server, connect):
         client.election("name").lead(0.1).__enter__()
     assert client.latch("latch", 0).wait(0)  # which excludes nobody
     assert server.keys("*{name}") == set()
+    eventually(lambda: caplog.text.count("restart_grace keeps names busy"), 1)
 
 
 def test_a_forgotten_hold_has_run_out_before_the_next_is_granted(

@@ -87,7 +87,7 @@ def test_the_demo(group, namespace):
     [
         ("data-secret", "hunter2", "AuthenticationError"),
         ("sentinel-secret", "hunter2", "AuthenticationError"),
-        ("?sentinel_password=sentinel-secret", "", "AuthenticationError"),
+        ("?sentinel_password=sentinel-secret", "", "AuthenticationError.*sentinel_password"),
         (SERVICE, "other", "no service 'other'"),
     ],
 )

@@ -21,6 +21,14 @@ from dlock.cli.run._timing import Timing
 _DASHES = "Put -- before the command, so that its options are not taken for dlock's."
 
 
+def _log_only_the_grace() -> None:
+    """A loss is told once, by us. But a job must not be skipped in silence with nobody holding."""
+    handler = logging.StreamHandler()
+    handler.addFilter(lambda record: "restart_grace" in record.msg)
+    handler.setFormatter(logging.Formatter("dlock: %(message)s"))
+    logging.getLogger("dlock").addHandler(handler)
+
+
 class _Run(click.Command):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         typed = tuple(args)
@@ -124,7 +132,7 @@ def command(
     if nonblock and wait:
         raise click.UsageError("Give only one of --nonblock and --wait.")
     timing = Timing.choose(lease, grace)
-    logging.getLogger("dlock").addHandler(logging.NullHandler())  # a loss is told once, by us
+    _log_only_the_grace()
 
     with target.connect(lease=lease) as client:
         make = (
