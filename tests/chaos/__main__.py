@@ -14,9 +14,9 @@ from pathlib import Path
 from support.bugs import BUGS
 
 from . import report
-from .faults import FAULTS, MENUS
-from .history import SLACK
+from .causes import LONG_LEASE
 from .judge import run_and_judge
+from .menus import FAULTS, MENUS, PLANNED
 from .segment import Plan
 from .worker import LOCKS
 
@@ -31,17 +31,25 @@ def parse(arguments):
     add("--seeds", type=int, default=1, help="segments for each lock and topology")
     add("--rounds", type=int, default=1, help="times that a segment injects each of its faults")
     add("--lease", type=float, default=0.5)
-    add("--slack", type=float, default=SLACK, help="seconds that a busy machine may add to a stall")
+    add(
+        "--planned",
+        action="store_true",
+        help=f"only planned changes, with a lease of {LONG_LEASE:g}",
+    )
+    add("--no-grace", action="store_true", help="restart servers without `restart_grace`")
     add("--jobs", type=int, default=2, help="segments that run side by side")
     add("--seconds", type=float, default=3600, help="start no fault after this long")
     add("--bug", choices=BUGS, help="plant this bug in a copy of the source")
     add("--out", type=Path, help="keep histories and timelines in this directory")
     add("--report", type=Path, nargs="+", metavar="OUT", help="only add up earlier runs")
-    return parser.parse_args(arguments)
+    options = parser.parse_args(arguments)
+    if options.planned:
+        options.only, options.lease = options.only or PLANNED, max(options.lease, LONG_LEASE)
+    return options
 
 
 def run(options, out):
-    common = options.rounds, options.lease, tuple(options.only), options.bug, options.slack
+    common = options.rounds, options.lease, tuple(options.only), options.bug, not options.no_grace
     plans = [
         Plan(lock, topology, seed, *common)
         for seed in range(options.seed, options.seed + options.seeds)

@@ -34,7 +34,18 @@ class Actor:
         return stack.enter_context(manager)
 
     async def hold(
-        self, grant, tokens, asked, queued=None, weight=1, limit=1, renew=None, hurry=False
+        self,
+        grant,
+        tokens,
+        asked,
+        queued=None,
+        weight=1,
+        limit=1,
+        *,
+        fair=True,
+        owner=None,
+        renew=None,
+        hurry=False,
     ):
         """Works under the grant. The caller releases it. In a `hurry`, it mostly just writes."""
         start, vouched = _vouch(grant)
@@ -42,7 +53,7 @@ class Actor:
             return
         id = next(self._ids)
         for name, token in tokens.items():
-            facts = name, token, asked, queued, start, vouched, weight, limit
+            facts = name, token, asked, queued, start, vouched, weight, limit, fair, owner
             self.note("grant", id, self.worker.index, *facts)
         long = self.random.randrange(LONG_ONE_IN * (20 if hurry else 1)) == 0
         until = start + (self.random.uniform(0.1, 1.5) * self.lease if long else 0)

@@ -9,7 +9,10 @@ import redis.asyncio
 
 from .actor import done
 
-EXPECTED = redis.RedisError, redis.exceptions.RedisClusterException
+ERRORS = {
+    "lost": redis.exceptions.LockError,
+    "unavailable": (redis.RedisError, redis.exceptions.RedisClusterException),
+}
 THINK = 0.06  # as for dlock; on average, a third of its default polling period
 
 

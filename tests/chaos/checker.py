@@ -1,26 +1,20 @@
 """Judges a history against the documented guarantees. It knows nothing of dlock's code."""
 
 import bisect
-import dataclasses
 import itertools
 from collections import Counter, defaultdict
 
-NOTICE = 1.0  # seconds that a client may take to see that its connection has gone
+from .causes import NOTICE, Causes
+from .history import Finding
+from .progress import stalls
 
-
-@dataclasses.dataclass(frozen=True)
-class Finding:
-    kind: str
-    time: float
-    name: str
-    detail: str
-    excused: bool = False  # the guarantees allow it
+STARVING = 0.052  # nobody barges past a waiter after 50 ms, which Redis counts in whole ones
 
 
 def check(history):
-    checks = overlaps, regressions, overtakings, stalls, stale_writes, latches, barriers, wakings
-    findings = [finding for find in checks for finding in find(history)]
-    findings += [Finding("error", time, "", text) for time, text in history.error]
+    safety = overlaps, regressions, stale_writes, latches, barriers, wakings
+    causes, checks = Causes(history), (*safety, overtakings, stalls, errors)
+    findings = [finding for find in checks for finding in find(history, causes)]
     return sorted(findings, key=lambda finding: finding.time)
 
 
@@ -45,114 +39,95 @@ def _times_by_name(rows):
     return groups
 
 
-def _wiped(history, since, until):
-    return any(f.wipes and f.start <= until and since <= f.end for f in history.faults)
-
-
-def _forgotten(history, grants, time):
-    """Whether Redis may have lost one of these grants, too recently for it to have run out."""
-    return _wiped(history, max(min(grant.asked for grant in grants), time - history.lease), time)
-
-
-def overlaps(history):
+def overlaps(history, causes):
     """One finding for each grant that began while valid ones left no room for it."""
     for name, grants in _by_name(history.grants).items():
         valid = []
         for grant in grants:
             valid = [other for other in valid if other.end > grant.start] + [grant]
-            weights = [other.weight for other in valid]
+            weights = list({other.key: other.weight for other in valid}.values())
             # The readers together take as much room as one writer.
             if sum(weights) + (0 in weights) > grant.limit:
-                excused = _forgotten(history, valid, grant.start)
+                excused = causes.may_overlap(valid, grant.start)
                 detail = f"{grant} began during {valid[:-1]}"
                 yield Finding("overlap", grant.start, name, detail, excused)
 
 
-def regressions(history):
+def regressions(history, _):
     """A token is new, and above that of every grant that was known when it was asked for."""
     for name, grants in _by_name(g for g in history.grants if g.token is not None).items():
-        starts, seen = [grant.start for grant in grants], set()
+        starts, seen = [grant.start for grant in grants], {}
         highest = [-1, *itertools.accumulate((grant.token for grant in grants), max)]
         for grant in grants:
             floor = highest[bisect.bisect_left(starts, grant.asked)]
-            if grant.token <= floor or grant.token in seen:
+            # A named owner re-enters with the token that it has.
+            again = grant.token in seen and seen[grant.token] == grant.key
+            if grant.token < floor or (grant.token in seen and not again):
                 yield Finding("regression", grant.start, name, f"{grant} came after token {floor}")
-            seen.add(grant.token)
+            seen.setdefault(grant.token, grant.key)
 
 
 def sure_of_place(history):
-    """The fair waiters that no fault can have unsubscribed, which would let others pass them."""
+    """The waiters that no fault can have unsubscribed, which would let others pass them.
+
+    A nonfair one is safe only behind a first in line who has waited, not one who has come back.
+    """
     for grant in history.grants:
         if grant.queued is not None and not any(
             fault.start <= grant.start
             and grant.asked <= fault.end + NOTICE
-            and fault.worker in (None, grant.worker)
+            and (fault.worker in (None, grant.worker) or not grant.fair)
             for fault in history.faults
         ):
             yield grant
 
 
-def overtakings(history):
-    """Nobody who asks after a fair waiter has its place is served before it."""
+def overtakings(history, causes):
+    """Nobody who asks after a waiter has its place, or 50 ms later if nonfair, is served first."""
     everyone = _by_name(history.grants)
     for name, waiters in _by_name(sure_of_place(history)).items():
         grants = everyone[name]
         starts = [grant.start for grant in grants]
         for waiter in waiters:
-            # Past its first lease, the history cannot show that the waiter was renewed in time.
-            until = min(waiter.start, waiter.asked + history.lease * 0.99)
-            between = slice(*(bisect.bisect(starts, time) for time in (waiter.queued, until)))
+            since, until = waiter.queued + (0 if waiter.fair else STARVING), waiter.start
+            first_lease = waiter.asked + history.lease * 0.99
+            late = waiter.worker if waiter.fair else None
+            if until > first_lease and causes.may_lapse(late, waiter.asked, until):
+                until = first_lease  # its place may have expired then
+            between = slice(*(bisect.bisect(starts, time) for time in (since, until)))
             for other in grants[between]:
-                if other.asked > waiter.queued and other.token < waiter.token:
+                if other.asked > since and other.token < waiter.token:
                     yield Finding("order", other.start, name, f"{other} overtook {waiter}")
                     break
 
 
-def silences(history):
-    """Each span in which a name, always in demand, had no new grant and no holder at work."""
-    groups = _by_name(history.grants)
-    for name in history.names:
-        grants = [grant for part in history.parts(name) for grant in groups[part]]
-        signs = [t for grant in grants for t in (grant.start, *grant.signs, grant.end)]
-        # The end of a grant that merely ran out is no sign of life.
-        lapsed = {grant.end for grant in grants if grant.ended > grant.vouched}
-        signs = sorted(t for t in signs if history.start < t < history.end and t not in lapsed)
-        for since, until in itertools.pairwise([history.start, *signs, history.end]):
-            yield name, since, until
+def errors(history, causes):
+    """Every error is a finding. An outage or a lag excuses it only by lasting long enough."""
+    for error in history.errors:
+        cause = causes.of_error(error)
+        kind = {"lost": "lost hold", "unavailable": "unavailable"}.get(error.kind, "error")
+        kind += " by lag" if cause == "lag" else ""
+        took = f"worker {error.worker}, {error.time - error.asked:.3f} s into its turn"
+        yield Finding(kind, error.time, error.name, f"{took}: {error.text}", bool(cause))
 
 
-def stalls(history):
-    """A fault may cost a lease for the holder and one for the waiters, besides any outage."""
-    outages = [(f.start, f.end) for f in history.faults if f.worker is None] + history.lag
-    for name, since, until in silences(history):
-        if until - since > history.slack:
-            struck = any(
-                f.start <= until and since <= f.end + history.lease for f in history.faults
-            )
-            allowed = history.slack + (2 * history.lease if struck else 0)
-            allowed += sum(max(min(end, until) - max(start, since), 0) for start, end in outages)
-            if until - since > allowed:
-                detail = f"nothing for {until - since:.2f} s, where {allowed:.2f} s is allowed"
-                yield Finding("stall", (since + until) / 2, name, detail)
-
-
-def stale_writes(history):
+def stale_writes(history, causes):
     """A write is stale if a later holder has written. That is judged by time, not by token."""
     grants, latest = {(grant.id, grant.name): grant for grant in history.grants}, {}
     for id, name, time, accepted in history.write:
         grant = grants[id, name]
         newest = latest.get(name, grant)
-        if newest.start > grant.start:
+        if newest.start > grant.start and newest.key != grant.key:
             kind = "stale write accepted" if accepted else "stale write refused"
             yield Finding(kind, time, name, f"{grant} wrote after {newest}", not accepted)
         elif accepted:
-            latest[name] = grant
+            latest[name] = max(grant, newest, key=lambda one: one.start)
         else:
-            excused = _forgotten(history, [grant], grant.start)
+            excused = causes.may_overlap([grant], grant.start)
             yield Finding("fresh write refused", time, name, f"{grant} after {newest}", excused)
 
 
-def latches(history):
+def latches(history, causes):
     """Each count-down that returned has counted, and none has counted twice."""
     begun = _times_by_name(history.count_down)
     for name, rows in _rows_by_name(history.counted).items():
@@ -160,20 +135,20 @@ def latches(history):
             least = count - bisect.bisect(begun[name], time)
             most = max(count - 1 - sum(other[2] < asked for other in rows), 0)
             if not least <= left <= most:
-                excused = left > most and _wiped(history, begun[name][0], time)
+                excused = left > most and causes.forgot(begun[name][0], time)
                 yield Finding("latch", time, name, f"{left} left, not {least} to {most}", excused)
     for name, count, time in history.opened:
         if bisect.bisect(begun[name], time) < count:
             yield Finding("latch", time, name, "it opened early")
 
 
-def barriers(history):
+def barriers(history, causes):
     """An index is given out once for each full set of parties that has arrived."""
     arrivals, given = _times_by_name(history.arrive), Counter()
     for name, parties, time, index in sorted(history.passed):
         given[name, index] += 1
         if given[name, index] > bisect.bisect(arrivals[name], time) // parties:
-            excused = bool(arrivals[name]) and _wiped(history, arrivals[name][0], time)
+            excused = bool(arrivals[name]) and causes.forgot(arrivals[name][0], time)
             yield Finding("barrier", time, name, f"index {index} passed too soon", excused)
 
 
@@ -182,7 +157,7 @@ def sure_of_notify(history):
     return [row for row in history.woken if row[2] - row[1] < history.lease * 0.99]
 
 
-def wakings(history):
+def wakings(history, causes):
     """Each wait that says it was notified has a notify of its own, made while it waited."""
     notifies = _times_by_name(history.notify)
     for name, since, time in sorted(sure_of_notify(history), key=lambda row: row[2]):
@@ -191,5 +166,5 @@ def wakings(history):
         if at < len(unused) and unused[at] < time:
             del unused[at]
         else:
-            excused = _wiped(history, since - history.lease, time)
+            excused = causes.forgot(since - history.lease, time)
             yield Finding("condition", time, name, "woken without a notify", excused)

@@ -3,6 +3,7 @@
 import itertools
 import json
 import os
+import select
 import signal
 import subprocess
 import sys
@@ -44,6 +45,13 @@ class Crew(Child):
 
     def send(self, index, number):
         os.kill(self._pids[index], number)
+
+    def kill(self, index):
+        """On Linux, returns once the worker's connections have closed."""
+        self.send(index, signal.SIGKILL)
+        if hasattr(os, "pidfd_open"):
+            select.select([process := os.pidfd_open(self._pids[index])], [], [])
+            os.close(process)
 
     def close(self):
         for index in self._pids:

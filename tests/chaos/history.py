@@ -8,8 +8,6 @@ import json
 import math
 import os
 
-SLACK = 3.0  # seconds that a busy machine may add to a stall
-
 
 class Journal:
     """Each event is one unbuffered append, so SIGKILL loses none that the writer has acted on."""
@@ -31,17 +29,23 @@ class Grant:
     name: str
     token: int | None
     asked: float
-    queued: float | None  # by when it had a place in a fair queue
+    queued: float | None  # by when it had a place in the queue
     start: float
     vouched: float  # the lock has said that it stays valid until then
     weight: int = 1  # how much of the name it takes; 0 for a reader
     limit: int = 1
+    fair: bool = True
+    owner: str | None = None  # if it is named
     ended: float = math.inf  # written before the release is sent
-    signs: tuple[float, ...] = ()  # when else its holder was seen at work
 
     @property
     def end(self):
         return min(self.ended, self.vouched)
+
+    @property
+    def key(self):
+        """The holds of a named owner that share a token are one grant."""
+        return (self.owner, self.token) if self.owner else self.id
 
 
 @dataclasses.dataclass
@@ -50,7 +54,49 @@ class Fault:
     start: float
     end: float
     worker: int | None = None  # None if it strikes a server, and so everyone
-    wipes: bool = False
+
+
+class State:
+    """What an outage does to the worker that it strikes, or to all."""
+
+    KILLED = "killed"
+    SILENT = "silent"  # nothing gets through from the worker
+    DOWN = "down"  # Redis is away, slow or unreliable
+    RESET = "reset"  # connections close, and new ones work
+    FULL = "full"  # open connections work, and new ones are refused
+    WIPED = "wiped"  # down, and it loses data
+    GRACE = "grace"  # `restart_grace` runs
+    JUMP = "jump"  # the server's clock steps forward
+    FAILOVER = "failover"  # the servers do not yet agree who serves and who confirms
+    PLANNED = "planned"  # the same, at an operator's wish
+    SLOW_TO_NOTICE = FULL, FAILOVER, PLANNED  # no event tells a client that these are over
+
+
+@dataclasses.dataclass
+class Outage:
+    state: str
+    start: float
+    end: float
+    worker: int | None = None
+
+
+@dataclasses.dataclass
+class Error:
+    kind: str  # "lost", "unavailable" or "other"
+    worker: int
+    name: str
+    asked: float  # when the turn began
+    time: float
+    text: str = ""
+
+
+@dataclasses.dataclass(frozen=True)
+class Finding:
+    kind: str
+    time: float
+    name: str
+    detail: str
+    excused: bool = False  # the guarantees allow it
 
 
 @dataclasses.dataclass
@@ -58,10 +104,12 @@ class History:
     lease: float
     start: float
     end: float
-    slack: float = SLACK
+    grace: bool = False  # whether the clients had `restart_grace`
     names: list = dataclasses.field(default_factory=list)  # always in demand
     grants: list = dataclasses.field(default_factory=list)
     faults: list = dataclasses.field(default_factory=list)
+    outages: list = dataclasses.field(default_factory=list)
+    errors: list = dataclasses.field(default_factory=list)
     # The rest are the fields of the events of that name.
     write: list = dataclasses.field(default_factory=list)  # grant, name, time, accepted
     count_down: list = dataclasses.field(default_factory=list)  # name, time
@@ -71,8 +119,7 @@ class History:
     passed: list = dataclasses.field(default_factory=list)  # name, parties, time, index
     notify: list = dataclasses.field(default_factory=list)  # name, time
     woken: list = dataclasses.field(default_factory=list)  # name, since, time
-    lag: list = dataclasses.field(default_factory=list)  # start, end: the runner itself stood still
-    error: list = dataclasses.field(default_factory=list)  # time, text
+    lag: list = dataclasses.field(default_factory=list)  # start, end, worker or None for servers
 
     def parts(self, name):
         """The name, or a multilock's names: one of those may idle while all wait for another."""
@@ -95,13 +142,16 @@ def read(directory):
                 held.setdefault(grant.id, []).append(grant)  # a multilock has several names
             elif kind == "still":
                 for grant in held[fields[0]]:
-                    grant.signs += (fields[1],)
                     grant.vouched = max(grant.vouched, fields[2])
             elif kind == "end":
                 for grant in held.pop(fields[0]):
                     grant.ended, grant.vouched = fields[1], max(grant.vouched, fields[2])
             elif kind == "fault":
                 history.faults.append(Fault(*fields))
+            elif kind == "outage":
+                history.outages.append(Outage(*fields))
+            elif kind == "error":
+                history.errors.append(Error(*fields))
             else:
                 getattr(history, kind).append(fields)
     history.grants.sort(key=lambda grant: grant.start)

@@ -8,22 +8,25 @@ import dlock.asyncio
 
 from .actor import done
 
-EXPECTED = dlock.LockLostError, dlock.UnavailableError, dlock.AcquireTimeout
-PATIENCE = 30.0
+ERRORS = {"lost": dlock.LockLostError, "unavailable": dlock.UnavailableError}
+PATIENCE = 60.0  # far beyond any outage, so that no fault explains a timeout
 THINK = 0.06  # the most between turns on a contested name, which would else take all the CPU
 ACCOUNTS, PERMITS, PARTIES, ROUND = 32, 3, 3, 0.3
 
 
-def connect(url, lease, aio):
-    return (dlock.asyncio.Client if aio else dlock.Client)(url, lease=lease)
+def connect(url, lease, aio, **options):
+    return (dlock.asyncio.Client if aio else dlock.Client)(url, lease=lease, **options)
 
 
-async def _turn(actor, lock, weight=1, limit=1, **permits):
+async def _turn(actor, lock, weight=1, limit=1, owner=None, **permits):
     places, asked = [], now()
     # Some give up at once, which leaves the queue at awkward moments.
     timeout = 0.003 if actor.random.random() < 0.03 else PATIENCE
-    on_queued = (lambda _: places.append(now())) if lock.fair else None
+    # A call without `on_queued` makes another request. A named owner may pass the queue.
+    watched = not owner and (lock.fair or actor.random.random() < 0.5)
+    on_queued = (lambda _: places.append(now())) if watched else None
     if not await done(lock.acquire(timeout=timeout, on_queued=on_queued, **permits)):
+        assert timeout < PATIENCE, "it starved"
         return
     try:
         if not permits and actor.random.random() < 0.02:
@@ -31,13 +34,20 @@ async def _turn(actor, lock, weight=1, limit=1, **permits):
             await done(lock.release())
         if grant := lock.grant:
             queued = places[0] if places else None
-            await actor.hold(grant, {lock.name: grant.token}, asked, queued, weight, limit)
+            facts = {lock.name: grant.token}, asked, queued, weight, limit
+            await actor.hold(grant, *facts, fair=lock.fair, owner=owner)
     finally:
         await done(lock.release(**permits))
 
 
 async def mutex(actor, client, name, fair=False):
     await _turn(actor, client.lock(name, fair=fair))
+
+
+async def owned(actor, client, name):
+    """Two workers share each of two owners, and a killed worker's successor takes on its owner."""
+    owner = f"team-{actor.worker.index // 2}"
+    await _turn(actor, client.lock(name, owner=owner), owner=owner)
 
 
 async def accounts(actor, client, name):
@@ -131,6 +141,7 @@ PLAYS = {
     "mutex": _paced(mutex),
     "account": accounts,
     "fair-mutex": _paced(mutex, fair=True),
+    "owned": _paced(owned),
     "rwlock": _paced(rwlock),
     "fair-rwlock": _paced(rwlock, fair=True),
     "semaphore": _paced(semaphore),

@@ -3,8 +3,10 @@
 import bisect
 from collections import Counter, defaultdict
 
-from . import checker
-from .faults import FAULTS
+from . import checker, progress
+from .causes import LONG_LEASE, Causes
+from .history import State
+from .menus import FAULTS
 
 CALM, STALL = "none", "longest stall"
 
@@ -23,13 +25,20 @@ def tally(history, findings):
     for start in {grant.id: grant.start for grant in history.grants}.values():
         row(start)["grants"] += 1
     for grant in checker.sure_of_place(history):
-        row(grant.start)["fair waits"] += 1
+        row(grant.start)["waits"] += 1
     rows[CALM].update(counted=len(history.counted), passed=len(history.passed))
     rows[CALM].update(woken=len(checker.sure_of_notify(history)))
+    rows[CALM]["seconds"] = history.end - history.start
+    rows[CALM]["lag"] = Causes(history).lag.cover(history.start, history.end)
+    for outage in history.outages:
+        if outage.state == State.PLANNED and history.lease >= LONG_LEASE:
+            held = {g.id for g in history.grants if g.start < outage.end and outage.start < g.end}
+            row(outage.start).update({"planned": 1, "planned holds": len(held)})
     for finding in findings:
-        row(finding.time)[finding.kind] += 1
+        allowed = finding.kind == "overlap" and finding.excused
+        row(finding.time)["allowed overlap" if allowed else finding.kind] += 1
         row(finding.time)["violations"] += not finding.excused
-    for _, since, until in checker.silences(history):
+    for since, until in progress.silences(history):
         figures = row((since + until) / 2)
         figures[STALL] = max(figures[STALL], until - since)
     return rows
@@ -48,18 +57,21 @@ def _cells(lock, row):
     stale = row["stale write accepted"] + row["stale write refused"]
     return [
         lock,
-        *(f"{row[column]:,}" for column in ("faults", "grants", "overlap")),
+        *(f"{row[column]:,}" for column in ("faults", "grants", "overlap", "allowed overlap")),
         f"{row['regression']:,}" if lock == "dlock" else "n/a",
         f"{stale:,}",
         f"{row['stale write refused']:,}",
+        f"{row['lost hold'] + row['lost hold by lag']:,}",
+        f"{row['unavailable'] + row['unavailable by lag'] + row['error']:,}",
         f"{row[STALL]:.2f} s",
     ]
 
 
 def table(results):
     """In Markdown, from each segment's `lock` and `rows`."""
-    head = "Fault|Lock|Injected|Grants|Overlaps|Token regressions|Stale writes|Fenced off"
-    lines = [[*head.split("|"), "Longest stall"], ["---"] * 2 + ["--:"] * 7]
+    head = ["Fault", "Lock", "Injected", "Grants", "Overlaps", "Allowed overlaps"]
+    head += ["Token regressions", "Stale writes", "Fenced off", "Lost holds", "Other errors"]
+    lines = [[*head, "Longest stall"], ["---"] * 2 + ["--:"] * (len(head) - 1)]
     for kind in CALM, *FAULTS, "all":
         for lock in sorted({result["lock"] for result in results}):
             segments = [result["rows"] for result in results if result["lock"] == lock]
@@ -70,8 +82,12 @@ def table(results):
 
 def summary(results):
     total = _add(row for r in results if r["lock"] == "dlock" for row in r["rows"].values())
+    by_lag = total["lost hold by lag"] + total["unavailable by lag"]
     return (
-        f"dlock: {total['violations']:,} violations. Also checked: {total['fair waits']:,} fair"
-        f" waits, {total['woken']:,} notified waits, {total['counted']:,} count-downs and"
-        f" {total['passed']:,} passes of a barrier."
+        f"dlock: {total['violations']:,} violations. Also checked: {total['waits']:,} waits in a"
+        f" queue, {total['woken']:,} notified waits, {total['counted']:,} count-downs,"
+        f" {total['passed']:,} passes of a barrier, and {total['planned holds']:,} holds during"
+        f" {total['planned']:,} planned changes with a long lease. Some worker or server was held"
+        f" up for {total['lag'] / (total['seconds'] or 1):.0%} of the time, which alone explains"
+        f" {by_lag:,} errors."
     )

@@ -9,22 +9,16 @@ import time
 import traceback
 
 from support.proxy import Proxy
-from support.server import Server
-from support.topologies import Cluster, Sentinels
 from support.waiting import eventually
 
+from .causes import NOTICE
 from .crew import PROXIED, WORKERS, Crew
-from .faults import FAULTS, MENUS, WIPING
-from .history import SLACK, Journal
+from .heartbeat import Pulse
+from .history import Journal, State
+from .menus import FAULTS, MENUS, SERVERS
 from .store import Store
 from .worker import LOCKS
 
-SERVERS = {
-    "standalone": Server,
-    "durable": lambda directory: Server(directory, appendonly="yes", appendfsync="always"),
-    "sentinel": Sentinels,
-    "cluster": Cluster,
-}
 REST = 1.3  # leases after a fault, so that what it causes is put down to it
 
 
@@ -37,7 +31,7 @@ class Plan:
     lease: float = 0.5
     only: tuple[str, ...] = ()
     bug: str | None = None
-    slack: float = SLACK
+    grace: bool = True
 
     def __str__(self):
         return f"{self.lock}-{self.topology}-{self.seed}"
@@ -46,6 +40,14 @@ class Plan:
         menu = [kind for kind in MENUS[self.topology] if kind in self.only or not self.only]
         shuffle = random.Random(self.seed).sample
         return [kind for _ in range(self.rounds) for kind in shuffle(menu, len(menu))]
+
+    def options(self):
+        """What docs/operations.md has dlock's users set on this topology."""
+        if self.lock == "dlock" and self.topology == "endpoint":
+            return {"replicas": 1}
+        if self.lock == "dlock" and self.topology in ("standalone", "durable") and self.grace:
+            return {"restart_grace": True}
+        return {}
 
 
 class Scene:
@@ -56,28 +58,56 @@ class Scene:
             return stack.enter_context(contextlib.closing(thing))
 
         self.lock, self.lease, self.random = plan.lock, plan.lease, random.Random(plan.seed)
+        self.grace, self._unnoticed = "restart_grace" in plan.options(), 0.0
+        logging.getLogger("asyncio").setLevel(logging.ERROR)  # it warns of each cut link
         (directory / "servers").mkdir(parents=True)
         self.servers = own(SERVERS[plan.topology](directory / "servers"))
         self.nodes = getattr(self.servers, "nodes", [self.servers])
         urls, self.proxy = [self.servers.url] * WORKERS, None
         if plan.topology == "standalone":
-            logging.getLogger("asyncio").setLevel(logging.ERROR)  # it warns of each cut link
             self.proxy = own(Proxy(self.servers.port))
             urls[PROXIED] = self.proxy.url
         elif (plan.lock, plan.topology) == ("redis-py", "cluster"):
             urls = ["cluster://" + ",".join(f"127.0.0.1:{n.port}" for n in self.nodes)] * WORKERS
         own(Store(directory))
+        own(Pulse(directory, self.nodes))
         self.journal = own(Journal(directory / "faults.jsonl"))
         settings = {"lock": plan.lock, "lease": plan.lease, "seed": plan.seed}
-        self.crew = own(Crew(directory, urls, plan.bug, **settings))
+        self.crew = own(Crew(directory, urls, plan.bug, options=plan.options(), **settings))
         eventually(lambda: len(list(directory.glob("worker-*"))), WORKERS)
+
+    def sleep(self, least, most):
+        time.sleep(self.random.uniform(least, most))
+
+    def linger(self, least, most):
+        self.sleep(least * self.lease, most * self.lease)
+
+    def rest(self):
+        """Outlasts what the last outage may cost, so that the next cannot hide a stall."""
+        time.sleep(max(self._unnoticed - time.monotonic(), 0) + REST * self.lease)
+
+    @contextlib.contextmanager
+    def outage(self, state, worker=None):
+        start = time.monotonic()
+        try:
+            yield
+        finally:
+            self.journal.write("outage", state, start, end := time.monotonic(), worker)
+            if state in State.SLOW_TO_NOTICE:
+                self._unnoticed = end + NOTICE
+
+    def await_grace(self):
+        """For a server that has just started. It tells its uptime in whole seconds."""
+        if self.grace:
+            with self.outage(State.GRACE):
+                time.sleep(self.lease + 1)
 
     def inject(self, kind):
         start, victim = time.monotonic(), None
         try:
             victim = FAULTS[kind](self)
         finally:
-            self.journal.write("fault", kind, start, time.monotonic(), victim, kind in WIPING)
+            self.journal.write("fault", kind, start, time.monotonic(), victim)
         if self.proxy:  # it keeps all that it has seen
             self.proxy.requests, self.proxy.pushed = [], b""
 
@@ -87,8 +117,9 @@ def run(plan, directory, deadline=float("inf")):
     trouble = None
     with contextlib.ExitStack() as stack:
         scene = Scene(plan, directory, stack)
+        scene.await_grace()
         start = time.monotonic()
-        time.sleep(2 * plan.lease)
+        time.sleep(1)
         for kind in plan.faults():
             if time.monotonic() > deadline:
                 break
@@ -97,7 +128,7 @@ def run(plan, directory, deadline=float("inf")):
             except Exception:
                 trouble = f"{kind}: {traceback.format_exc()}"
                 break
-            time.sleep(REST * plan.lease)
-        facts = {"lease": plan.lease, "slack": plan.slack, "start": start, "end": time.monotonic()}
+            scene.rest()
+        facts = {"lease": plan.lease, "grace": scene.grace, "start": start, "end": time.monotonic()}
     (directory / "segment.json").write_text(json.dumps(facts | {"names": LOCKS[plan.lock].NAMES}))
     return trouble

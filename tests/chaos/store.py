@@ -7,7 +7,7 @@ import time
 
 from .history import Journal
 
-TICK, LAG = 0.02, 0.25
+TICK = 0.02
 
 
 class Store:
@@ -22,12 +22,8 @@ class Store:
         self._thread.start()
 
     def _serve(self):
-        last = time.monotonic()
         while not self._closing.wait(TICK):
             self._drain()
-            if (now := time.monotonic()) - last > LAG:
-                self._journal.write("lag", last, now)
-            last = now
         self._drain()
 
     def _drain(self):

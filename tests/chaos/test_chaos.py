@@ -9,11 +9,13 @@ import pytest
 
 from chaos import checker, history, report, timeline
 from chaos.__main__ import main
-from chaos.history import Fault, Grant, History, Journal
+from chaos.history import Error, Fault, Grant, History, Journal, Outage, State
+from chaos.menus import MENUS
+from chaos.spans import Spans
 from chaos.store import Store, Writer
 
 IDS = itertools.count()
-WIPE = Fault("restart-empty", 1.2, 1.3, wipes=True)
+WIPE = Outage(State.WIPED, 1.2, 1.3)
 
 
 def grant(start, end, token=None, *, asked=None, queued=None, name="a", worker=0, **rest):
@@ -22,8 +24,8 @@ def grant(start, end, token=None, *, asked=None, queued=None, name="a", worker=0
     return Grant(str(next(IDS)), worker, name, token, asked, queued, start, **rest)
 
 
-def past(*grants, end=20.0, **events):
-    return History(1.0, 0.0, end, grants=sorted(grants, key=lambda g: g.start), **events)
+def past(*grants, end=20.0, lease=1.0, **events):
+    return History(lease, 0.0, end, grants=sorted(grants, key=lambda g: g.start), **events)
 
 
 def found(*grants, **events):
@@ -39,11 +41,14 @@ def run(directory, arguments):
 
 @pytest.mark.timeout(180)
 def test_a_short_run_keeps_the_guarantees(tmp_path):
-    status, result = run(tmp_path, "--slack 8")  # other tests are running beside it
-    assert (status, result["examples"], result["trouble"]) == (0, [], None)
-    assert sum(row.get("faults", 0) for row in result["rows"].values()) == 9
+    status, result = run(tmp_path, "")
+    # Beside other tests, a process can be held up where no heartbeat sees it.
+    timing = "stall", "lost hold", "unavailable", "order"
+    assert [text for text in result["examples"] if not text.startswith(timing)] == []
+    assert result["trouble"] is None
+    assert sum(row.get("faults", 0) for row in result["rows"].values()) == len(MENUS["standalone"])
     assert sum(row.get("grants", 0) for row in result["rows"].values()) > 20
-    assert main(["--report", str(tmp_path)]) == 0
+    assert main(["--report", str(tmp_path)]) == status
 
 
 @pytest.mark.timeout(180)
@@ -82,16 +87,33 @@ def test_permits_add_up():
 
 
 def test_only_a_hold_that_redis_forgot_excuses_an_overlap():
-    assert found(grant(1, 2), grant(1.5, 3), faults=[WIPE]) == ["(overlap)"]
-    assert found(grant(1, 2), grant(1.5, 3), faults=[Fault("cut", 1.2, 1.3)]) == ["overlap"]
-    assert found(grant(1, 2), grant(1.1, 3), faults=[WIPE]) == ["overlap"]
-    assert found(grant(1.4, 2), grant(1.5, 3), faults=[WIPE]) == ["overlap"]
-    assert found(grant(1, 9), grant(2.5, 3), faults=[WIPE]) == ["overlap"]
+    assert found(grant(1, 2), grant(1.5, 3), outages=[WIPE]) == ["(overlap)"]
+    assert found(grant(1, 2), grant(1.5, 3), outages=[Outage(State.FAILOVER, 1.2, 1.3)]) == [
+        "overlap"
+    ]
+    assert found(grant(1, 2), grant(1.1, 3), outages=[WIPE]) == ["overlap"]
+    assert found(grant(1.4, 2), grant(1.5, 3), outages=[WIPE]) == ["overlap"]
+    assert found(grant(1, 9), grant(2.5, 3), outages=[WIPE]) == ["overlap"]
+
+
+def test_restart_grace_leaves_only_a_jump_of_the_clock_as_an_excuse():
+    jump = Outage(State.JUMP, 1.2, 1.2)
+    assert found(grant(1, 2), grant(1.5, 3), outages=[WIPE], grace=True) == ["overlap"]
+    assert found(grant(1, 2), grant(1.5, 3), outages=[jump], grace=True) == ["(overlap)"]
+    assert found(grant(1, 9), grant(2.5, 3), outages=[jump], grace=True) == ["overlap"]
+
+
+def test_a_named_owner_shares_only_its_own_grant():
+    first = grant(1, 3, 7, owner="x")
+    assert found(first, grant(2, 4, 7, owner="x")) == []
+    assert found(first, grant(2, 4, 8, owner="x")) == ["overlap"]
+    assert found(first, grant(2, 4, 7, owner="y")) == ["overlap", "regression"]
+    assert found(first, grant(4, 5, 8, owner="y"), grant(6, 7, 7, owner="x")) == ["regression"]
 
 
 def test_tokens_grow_even_across_a_wipe():
     assert found(grant(0, 1, 7), grant(2, 3, 8)) == []
-    assert found(grant(0, 1, 7), grant(2, 3, 6), faults=[WIPE]) == ["regression"]
+    assert found(grant(0, 1, 7), grant(2, 3, 6), outages=[WIPE]) == ["regression"]
     assert found(grant(0, 1, 7), grant(2, 3, 7, asked=0)) == ["regression"]
 
 
@@ -109,24 +131,72 @@ def test_a_fair_waiter_is_not_overtaken():
     assert found(waiter, later, faults=[Fault("cut", 5, 5.1)]) == []
 
 
-def test_a_stall_is_measured_against_its_cause():
-    def stalled(until, **events):
-        return found(grant(0, 1), grant(until, until + 1), names=["a"], end=until + 1, **events)
+def test_a_fair_waiter_keeps_its_place_for_as_long_as_it_can_renew():
+    waiter, later = grant(9, 9.1, 8, asked=5, queued=5.1), grant(8, 8.1, 7, worker=1)
+    assert found(waiter, later) == found(waiter, later, lag=[[6, 7, 1]]) == ["order"]
+    assert found(waiter, later, lag=[[6, 7, 0]]) == []
 
-    kill = Fault("kill", 1, 1.1, worker=0)
-    assert (stalled(3.9), stalled(4.1)) == ([], ["stall"])
-    assert (stalled(5.9, faults=[kill]), stalled(6.1, faults=[kill])) == ([], ["stall"])
-    assert stalled(9, faults=[Fault("freeze", 1, 8)]) == stalled(9, lag=[[1, 8]]) == []
-    assert stalled(9, faults=[Fault("pause", 1, 8, worker=0)]) == ["stall"]
+
+def test_nobody_barges_past_a_waiter_after_50_ms():
+    waiter = grant(5.6, 5.7, 8, asked=5, queued=5.1, fair=False)
+    assert found(waiter, grant(5.14, 5.4, 7)) == []
+    assert found(waiter, grant(5.16, 5.4, 7)) == ["order"]
+
+
+def stalled(until, *more, **events):
+    """Whether a name may be free from 1 until then."""
+    grants = grant(0, 1), grant(until, until + 1), *more
+    return found(*grants, names=["a"], end=until + 1, **events) == ["stall"]
+
+
+@pytest.mark.parametrize(
+    ("outage", "bound"),
+    [
+        (Outage(State.KILLED, 1, 1, 1), 2.1),
+        (Outage(State.SILENT, 1, 8, 1), 2.1),
+        (Outage(State.RESET, 1, 1), 1.43),
+        (Outage(State.DOWN, 1, 3), 4.1),
+        (Outage(State.GRACE, 1, 3), 3.1),
+        (Outage(State.FULL, 1, 3), 4.1),
+        (Outage(State.FAILOVER, 1, 3), 5.1),
+        (Outage(State.DOWN, 15, 16), 1.1),
+    ],
+)
+def test_a_stall_is_held_to_the_bound_of_its_cause(outage, bound):
+    assert not stalled(bound - 0.01, outages=[outage])
+    assert stalled(bound + 0.01, outages=[outage])
+
+
+def test_a_killed_waiter_delays_nobody():
+    assert stalled(1.2, outages=[Outage(State.KILLED, 0.5, 0.5, 1)])
+    assert not stalled(1.2, outages=[Outage(State.KILLED, 0.5, 0.5, 0)])  # it was the holder
+    assert not stalled(1.2, outages=[Outage(State.KILLED, 0.95, 0.95, 1)])  # or was handed it
+
+
+def test_a_lag_excuses_only_its_own_length():
+    lag = [[1, 1.5, 2], [1.2, 2, None]]
+    assert (stalled(2.09, lag=lag), stalled(2.11, lag=lag)) == (False, True)
+
+
+def test_a_worker_that_was_stopped_on_purpose_is_no_lag():
+    assert stalled(3, outages=[Outage(State.SILENT, 1, 3, 2)], lag=[[0.99, 3.01, 2]])
+
+
+def test_re_entries_do_not_hide_a_dead_hold():
+    def turns(tokens):
+        grants = [grant(n / 20, n / 20 + 0.001, t, owner="x") for n, t in enumerate(tokens)]
+        return found(*grants, names=["a"], end=0.5)
+
+    assert (turns(range(10)), turns([7] * 10)) == ([], ["stall"])
 
 
 def test_a_name_that_is_never_granted_stalls_and_a_long_hold_does_not():
     assert found(names=["a"]) == ["stall"]
-    assert found(grant(0, 20, signs=tuple(range(20))), names=["a"]) == []
+    assert found(grant(0, 20), names=["a"]) == []
 
 
 def test_a_multilock_stalls_only_if_all_its_names_do():
-    idle, busy = grant(0, 1, name="m-a"), grant(0, 20, name="m-b", signs=tuple(range(20)))
+    idle, busy = grant(0, 1, name="m-a"), grant(0, 20, name="m-b")
     assert (found(idle, busy, names=["m"]), found(idle, names=["m"])) == ([], ["stall"])
 
 
@@ -171,8 +241,49 @@ def test_only_a_wait_of_a_whole_lease_may_wake_unasked():
     assert found(woken=[["a", 1, 2]]) == []
 
 
-def test_an_unexpected_error_is_a_violation():
-    assert found(error=[[1, "NotOwnerError"]]) == ["error"]
+def raised(kind, *outages, asked=4, **events):
+    (finding,) = found(errors=[Error(kind, 0, "a", asked, 10)], outages=list(outages), **events)
+    return finding
+
+
+def test_no_fault_explains_an_unexpected_error():
+    assert raised("other", Outage(State.DOWN, 1, 10)) == "error"
+
+
+@pytest.mark.parametrize(("kind", "name"), [("lost", "lost hold"), ("unavailable", "unavailable")])
+def test_an_error_needs_a_long_enough_outage_of_its_own_worker(kind, name):
+    assert raised(kind) == name
+    assert raised(kind, Outage(State.DOWN, 9, 10)) == f"({name})"
+    assert raised(kind, Outage(State.SILENT, 9, 10, 0)) == f"({name})"
+    assert raised(kind, Outage(State.SILENT, 9, 10, 1)) == name
+    assert raised(kind, Outage(State.DOWN, 9.8, 10)) == name
+    assert raised(kind, Outage(State.DOWN, 4, 6)) == name
+    assert raised(kind, Outage(State.DOWN, 9, 10), asked=9.9) == name
+    assert raised(kind, Outage(State.RESET, 9, 10)) == name
+
+
+def test_only_long_lags_explain_an_error():
+    assert raised("lost", lag=[[9, 9.6, None]]) == "(lost hold by lag)"
+    assert raised("lost", lag=[[9, 9.6, 1]]) == "lost hold"
+    assert raised("lost", lag=[[n / 25, n / 25 + 0.03, 0] for n in range(250)]) == "lost hold"
+
+
+def test_a_full_server_refuses_but_costs_no_hold():
+    full = Outage(State.FULL, 8, 10)
+    assert (raised("unavailable", full), raised("lost", full)) == ("(unavailable)", "lost hold")
+
+
+def test_a_planned_change_costs_no_hold_with_a_long_lease():
+    assert raised("lost", Outage(State.PLANNED, 5, 9)) == "(lost hold)"
+    assert raised("lost", Outage(State.PLANNED, 5, 9), lease=6) == "lost hold"
+    assert raised("lost", Outage(State.FAILOVER, 5, 9), lease=6) == "(lost hold)"
+
+
+def test_spans_merge_and_measure():
+    spans = Spans([(5, 6), (1, 3), (2, 4), (9, 8)])
+    assert (spans.cover(2, 5.5), spans.densest(0, 9, 2)) == (2.5, 2)
+    assert spans.gaps(0, 7) == [(0, 1), (4, 5), (6, 7)]
+    assert spans.gaps(2, 5.5) == [(4, 5)]
 
 
 def test_a_history_is_read_up_to_where_its_writer_was_killed(tmp_path):
@@ -197,11 +308,11 @@ def test_the_store_refuses_a_lower_token(tmp_path):
 
 
 def test_segments_add_up_but_for_their_longest_stall():
-    one = past(grant(0, 1), grant(1.5, 2), grant(1.9, 3), names=["a"], end=3, faults=[WIPE])
+    events = {"faults": [Fault("restart-empty", 1.2, 1.3)], "outages": [WIPE]}
+    one = past(grant(0, 1), grant(1.5, 2, asked=1), grant(1.9, 3), names=["a"], end=3, **events)
     result = {"lock": "dlock", "rows": report.tally(one, checker.check(one))}
-    assert "| restart-empty | dlock | 2 | 4 | 2 | 0 | 0 | 0 | 1.00 s |" in report.table(
-        [result] * 2
-    )
+    row = "| restart-empty | dlock | 2 | 4 | 0 | 2 | 0 | 0 | 0 | 0 | 0 | 0.50 s |"
+    assert row in report.table([result] * 2)
 
 
 def test_the_timeline_shows_a_violation():

@@ -27,7 +27,9 @@ def _mark(x, y, excused):
 class Timeline:
     def __init__(self, history, findings, since, until):
         self._history, self._since, self._until = history, since, until
-        self._findings = [finding for finding in findings if since <= finding.time <= until]
+        # Errors that a fault explains are too many to draw.
+        shown = [f for f in findings if not (f.excused and f.kind.startswith(("lost", "unavail")))]
+        self._findings = [finding for finding in shown if since <= finding.time <= until]
         names = [part for name in history.names for part in history.parts(name)]
         self._names = list(dict.fromkeys(names + [f.name for f in self._findings]))
         self._bottom = TOP + LANE * len(self._names)

@@ -13,7 +13,7 @@ import time
 import traceback
 from pathlib import Path
 
-from . import baseline, plays
+from . import baseline, heartbeat, plays
 from .actor import Actor
 from .history import Journal
 from .store import Writer
@@ -22,14 +22,15 @@ LOCKS = {"dlock": plays, "redis-py": baseline}
 
 
 class Worker:
-    def __init__(self, directory, lock, url, lease, seed, index, life, aio):
+    def __init__(self, directory, lock, url, lease, options, seed, index, life, aio):
         self.lease, self.seed, self.index, self.life, self.aio = lease, seed, index, life, aio
         self.journal = Journal(Path(directory, f"worker-{life}.jsonl"))
         self.store, self._cast = Writer(Path(directory)), LOCKS[lock]
-        self._client = self._cast.connect(url, lease, aio)
+        self._client = self._cast.connect(url, lease, aio, **options)
 
     def run(self):
         acts = [self._act(Actor(self, name), name, play) for name, play in self._cast.PLAYS.items()]
+        acts.append(heartbeat.beat(Actor(self, "heartbeat")))
         if self.aio:
             asyncio.run(_together(acts))
         for act in acts:
@@ -38,13 +39,18 @@ class Worker:
 
     async def _act(self, actor, name, play):
         while True:
+            asked = time.monotonic()
             try:
                 await play(actor, self._client, name)
-            except self._cast.EXPECTED:
+            except (Exception, asyncio.CancelledError) as error:
+                kind = self._kind(error)
+                text = traceback.format_exc() if kind == "other" else repr(error)
+                self.journal.write("error", kind, self.index, name, asked, time.monotonic(), text)
                 await actor.sleep(0.01)
-            except (Exception, asyncio.CancelledError):
-                self.journal.write("error", time.monotonic(), traceback.format_exc())
-                await actor.sleep(0.1)
+
+    def _kind(self, error):
+        kinds = (kind for kind, types in self._cast.ERRORS.items() if isinstance(error, types))
+        return next(kinds, "other")
 
 
 async def _together(acts):

@@ -1,0 +1,102 @@
+"""What an outage may cost by docs/guarantees.md and docs/operations.md, and what a lag may."""
+
+import functools
+
+from .history import State
+from .spans import Spans
+
+NOTICE = 1.0  # seconds that a client may take to see that its connection or its primary has gone
+ANSWER = 1.0  # the least time that a call gives Redis
+HANG_UP = 0.1  # the shortest silence for which a client closes its connection
+HICCUP = 0.05  # shorter lags slow a request down, but however many there are they do not fail it
+LONG_LEASE = 6.0  # two thirds of it outlast a planned change on these servers
+
+_CUT_OFF = frozenset({State.SILENT, State.DOWN, State.WIPED, State.FAILOVER, State.PLANNED})
+
+
+class Causes:
+    def __init__(self, history):
+        self._history, self._lease = history, history.lease
+        self._lags = [part for lag in history.lag for part in self._unprovoked(*lag)]
+        self.lag = Spans((start, end) for start, end, _ in self._lags)
+        self._cut_off = functools.cache(self._cut_off)
+
+    def _unprovoked(self, start, end, worker):
+        """A worker that was stopped on purpose is late too, but the others must not wait for it."""
+        for outage in self._history.outages:
+            stopped = outage.state == State.SILENT and outage.worker == worker
+            if stopped and start < outage.end and outage.start < end:
+                return [(start, outage.start, worker), (outage.end, end, worker)]
+        return [(start, end, worker)]
+
+    def _cut_off(self, worker, states=frozenset()):
+        """When these outages or a long lag kept the worker from Redis. None is any worker."""
+        outages = [o for o in self._history.outages if o.worker in (None, worker)]
+        lags = [
+            (start, end) for start, end, who in self._lags if worker in (None, who) or who is None
+        ]
+        spans = [(o.start, self._noticed(o)) for o in outages if o.state in states]
+        return Spans(spans + [(start, end) for start, end in lags if end - start >= HICCUP])
+
+    def _noticed(self, outage):
+        return outage.end + (NOTICE if outage.state in State.SLOW_TO_NOTICE else 0)
+
+    def blocks_until(self, outage):
+        """When the last lease ends that the outage can have left in Redis with nobody behind it."""
+        match outage.state:
+            case State.SILENT:
+                return outage.start + self._lease
+            case State.RESET | State.JUMP:  # a wake-up may be lost
+                return outage.end + self._lease / 3
+            case State.GRACE | State.FULL:
+                return self._noticed(outage)
+        return self._noticed(outage) + self._lease
+
+    def any(self, since, until, *states):
+        outages = self._history.outages
+        return any(o.state in states and o.start <= until and since <= o.end for o in outages)
+
+    def forgot(self, since, until):
+        """Whether Redis may have dropped what it was told between these times."""
+        return self.any(since, until, State.WIPED, State.JUMP)
+
+    def may_overlap(self, grants, time):
+        """Whether Redis may have dropped one of the grants, and no client could have waited."""
+        since = max(min(grant.asked for grant in grants), time - self._lease)
+        states = [State.JUMP] if self._history.grace else [State.JUMP, State.WIPED]
+        return self.any(since, time, *states)
+
+    def may_lapse(self, worker, since, until, states=frozenset()):
+        """A renewal is due after a third of the lease, and its retries need some of the rest."""
+        return self._cut_off(worker, states).densest(since, until, self._lease) >= self._lease / 2
+
+    def of_error(self, error):
+        """What explains it: "fault", "lag" alone, or None."""
+        explain = {"lost": self._of_loss, "unavailable": self._of_refusal}.get(error.kind)
+        # A lease to run out, and the retries of a call and of the release that follows it.
+        since = max(error.asked, error.time - self._lease - 2 * max(self._lease, ANSWER))
+        return explain(error.worker, since, error.time) if explain else None
+
+    def _of_loss(self, worker, since, until):
+        if self.forgot(since, until):
+            return "fault"
+        states = _CUT_OFF - {State.PLANNED} if self._lease >= LONG_LEASE else _CUT_OFF
+        if self.may_lapse(worker, since, until, states):
+            return self._blame(worker, since, until, states)
+        # A client that hangs up on a slow server cannot come back while that is full.
+        for outage in self._history.outages:
+            if outage.state == State.FULL and outage.start <= until and since <= outage.end:
+                during = outage.start - HANG_UP, min(outage.end, until)
+                if self._cut_off(worker).densest(*during, HANG_UP) >= HANG_UP * 0.8:
+                    return "lag"
+        return None
+
+    def _of_refusal(self, worker, since, until):
+        states = _CUT_OFF | {State.FULL}
+        if self._cut_off(worker, states).densest(since, until, ANSWER) >= ANSWER / 2:
+            return self._blame(worker, since, until, states)
+        return None
+
+    def _blame(self, worker, since, until, states):
+        lags = self._cut_off(worker).within(since, until)
+        return "lag" if self._cut_off(worker, states).within(since, until) == lags else "fault"
