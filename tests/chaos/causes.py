@@ -44,6 +44,8 @@ class Causes:
     def blocks_until(self, outage):
         """When the last lease ends that the outage can have left in Redis with nobody behind it."""
         match outage.state:
+            case State.BEHIND:
+                return outage.start
             case State.SILENT:
                 return outage.start + self._lease
             case State.RESET | State.JUMP:  # a wake-up may be lost
@@ -65,6 +67,16 @@ class Causes:
         since = max(min(grant.asked for grant in grants), time - self._lease)
         states = [State.JUMP] if self._history.grace else [State.JUMP, State.WIPED]
         return self.any(since, time, *states)
+
+    def may_regress(self, earlier, grant):
+        """Whether the clock had stepped back when Redis no longer had to know the earlier token."""
+        return any(
+            outage.state == State.BEHIND
+            and earlier.end + self._lease * 0.99 <= outage.start
+            and outage.start <= grant.start + NOTICE  # it is written down after the step
+            and grant.asked <= outage.end
+            for outage in self._history.outages
+        )
 
     def may_lapse(self, worker, since, until, states=frozenset()):
         """A renewal is due after a third of the lease, and its retries need some of the rest."""

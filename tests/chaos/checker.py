@@ -53,18 +53,21 @@ def overlaps(history, causes):
                 yield Finding("overlap", grant.start, name, detail, excused)
 
 
-def regressions(history, _):
+def regressions(history, causes):
     """A token is new, and above that of every grant that was known when it was asked for."""
     for name, grants in _by_name(g for g in history.grants if g.token is not None).items():
         starts, seen = [grant.start for grant in grants], {}
         highest = [-1, *itertools.accumulate((grant.token for grant in grants), max)]
         for grant in grants:
-            floor = highest[bisect.bisect_left(starts, grant.asked)]
+            known = bisect.bisect_left(starts, grant.asked)
             # A named owner re-enters with the token that it has.
-            again = grant.token in seen and seen[grant.token] == grant.key
-            if grant.token < floor or (grant.token in seen and not again):
-                yield Finding("regression", grant.start, name, f"{grant} came after token {floor}")
-            seen.setdefault(grant.token, grant.key)
+            repeated = seen.setdefault(grant.token, grant.key) != grant.key
+            if repeated or grant.token < highest[known]:
+                since = bisect.bisect_left(highest, grant.token) - 1
+                above = (other for other in grants[since:known] if other.token > grant.token)
+                excused = not repeated and all(causes.may_regress(one, grant) for one in above)
+                detail = f"{grant} came after token {highest[known]}"
+                yield Finding("regression", grant.start, name, detail, excused)
 
 
 def sure_of_place(history):
@@ -123,7 +126,7 @@ def stale_writes(history, causes):
         elif accepted:
             latest[name] = max(grant, newest, key=lambda one: one.start)
         else:
-            excused = causes.may_overlap([grant], grant.start)
+            excused = causes.may_overlap([grant], grant.start) or causes.may_regress(newest, grant)
             yield Finding("fresh write refused", time, name, f"{grant} after {newest}", excused)
 
 

@@ -144,9 +144,10 @@ def restart_snapshot(scene):
 
 
 def clock_back(scene):
-    """It is no outage. The clock then catches up, or the next wipe would rightly repeat tokens."""
+    """The clock is then left to catch up, or the next wipe would rightly repeat tokens."""
     scene.servers.faults.step_clock(-(step := scene.random.uniform(0.5, 4) * scene.lease))
-    time.sleep(step)
+    with scene.outage(State.BEHIND):
+        time.sleep(step)
 
 
 def clock_forward(scene):

@@ -67,6 +67,7 @@ class State:
     WIPED = "wiped"  # down, and it loses data
     GRACE = "grace"  # `restart_grace` runs
     JUMP = "jump"  # the server's clock steps forward
+    BEHIND = "behind"  # it has stepped back, and has not caught up
     FAILOVER = "failover"  # the servers do not yet agree who serves and who confirms
     PLANNED = "planned"  # the same, at an operator's wish
     SLOW_TO_NOTICE = FULL, FAILOVER, PLANNED  # no event tells a client that these are over

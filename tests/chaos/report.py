@@ -35,8 +35,8 @@ def tally(history, findings):
             held = {g.id for g in history.grants if g.start < outage.end and outage.start < g.end}
             row(outage.start).update({"planned": 1, "planned holds": len(held)})
     for finding in findings:
-        allowed = finding.kind == "overlap" and finding.excused
-        row(finding.time)["allowed overlap" if allowed else finding.kind] += 1
+        allowed = finding.kind in ("overlap", "regression") and finding.excused
+        row(finding.time)[f"allowed {finding.kind}" if allowed else finding.kind] += 1
         row(finding.time)["violations"] += not finding.excused
     for since, until in progress.silences(history):
         figures = row((since + until) / 2)
@@ -58,7 +58,10 @@ def _cells(lock, row):
     return [
         lock,
         *(f"{row[column]:,}" for column in ("faults", "grants", "overlap", "allowed overlap")),
-        f"{row['regression']:,}" if lock == "dlock" else "n/a",
+        *(
+            f"{row[c]:,}" if lock == "dlock" else "n/a"
+            for c in ("regression", "allowed regression")
+        ),
         f"{stale:,}",
         f"{row['stale write refused']:,}",
         f"{row['lost hold'] + row['lost hold by lag']:,}",
@@ -69,8 +72,16 @@ def _cells(lock, row):
 
 def table(results):
     """In Markdown, from each segment's `lock` and `rows`."""
-    head = ["Fault", "Lock", "Injected", "Grants", "Overlaps", "Allowed overlaps"]
-    head += ["Token regressions", "Stale writes", "Fenced off", "Lost holds", "Other errors"]
+    head = [
+        "Fault",
+        "Lock",
+        "Injected",
+        "Grants",
+        "Overlaps",
+        "Allowed overlaps",
+        "Token regressions",
+    ]
+    head += ["Allowed regressions", "Stale writes", "Fenced off", "Lost holds", "Other errors"]
     lines = [[*head, "Longest stall"], ["---"] * 2 + ["--:"] * (len(head) - 1)]
     for kind in CALM, *FAULTS, "all":
         for lock in sorted({result["lock"] for result in results}):

@@ -117,6 +117,15 @@ def test_tokens_grow_even_across_a_wipe():
     assert found(grant(0, 1, 7), grant(2, 3, 7, asked=0)) == ["regression"]
 
 
+def test_a_clock_that_steps_back_excuses_only_a_name_that_was_idle_for_a_lease():
+    behind = [Outage(State.BEHIND, 3, 6)]
+    assert found(grant(0, 1, 7), grant(4, 5, 5), outages=behind) == ["(regression)"]
+    assert found(grant(0, 2.5, 7), grant(4, 5, 5), outages=behind) == ["regression"]
+    assert found(grant(0, 1, 7), grant(7, 8, 5), outages=behind) == ["regression"]
+    twice = grant(0, 1, 7), grant(4, 5, 5), grant(5, 6, 4)
+    assert found(*twice, outages=behind) == ["(regression)", "regression"]
+
+
 def test_readers_may_hear_of_their_grants_in_any_order():
     assert found(grant(1, 3, 8, weight=0), grant(2, 3, 7, asked=0.5, weight=0)) == []
 
@@ -311,7 +320,7 @@ def test_segments_add_up_but_for_their_longest_stall():
     events = {"faults": [Fault("restart-empty", 1.2, 1.3)], "outages": [WIPE]}
     one = past(grant(0, 1), grant(1.5, 2, asked=1), grant(1.9, 3), names=["a"], end=3, **events)
     result = {"lock": "dlock", "rows": report.tally(one, checker.check(one))}
-    row = "| restart-empty | dlock | 2 | 4 | 0 | 2 | 0 | 0 | 0 | 0 | 0 | 0.50 s |"
+    row = "| restart-empty | dlock | 2 | 4 | 0 | 2 | 0 | 0 | 0 | 0 | 0 | 0 | 0.50 s |"
     assert row in report.table([result] * 2)
 
 
