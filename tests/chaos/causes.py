@@ -29,14 +29,15 @@ class Causes:
                 return [(start, outage.start, worker), (outage.end, end, worker)]
         return [(start, end, worker)]
 
+    def _outages(self, worker, states):
+        outages = (o for o in self._history.outages if o.worker in (None, worker))
+        return [(o.start, self._noticed(o)) for o in outages if o.state in states]
+
     def _cut_off(self, worker, states=frozenset()):
         """When these outages or a long lag kept the worker from Redis. None is any worker."""
-        outages = [o for o in self._history.outages if o.worker in (None, worker)]
-        lags = [
-            (start, end) for start, end, who in self._lags if worker in (None, who) or who is None
-        ]
-        spans = [(o.start, self._noticed(o)) for o in outages if o.state in states]
-        return Spans(spans + [(start, end) for start, end in lags if end - start >= HICCUP])
+        lags = [lag for *lag, who in self._lags if worker is None or who in (None, worker)]
+        long = [(start, end) for start, end in lags if end - start >= HICCUP]
+        return Spans(self._outages(worker, states) + long)
 
     def _noticed(self, outage):
         return outage.end + (NOTICE if outage.state in State.SLOW_TO_NOTICE else 0)
@@ -110,5 +111,5 @@ class Causes:
         return None
 
     def _blame(self, worker, since, until, states):
-        lags = self._cut_off(worker).within(since, until)
-        return "lag" if self._cut_off(worker, states).within(since, until) == lags else "fault"
+        outages = self._outages(worker, states)
+        return "fault" if any(start <= until and since <= end for start, end in outages) else "lag"
