@@ -74,7 +74,11 @@ class Scene:
         self.journal = own(Journal(directory / "faults.jsonl"))
         settings = {"lock": plan.lock, "lease": plan.lease, "seed": plan.seed}
         self.crew = own(Crew(directory, urls, plan.bug, options=plan.options(), **settings))
-        eventually(lambda: len(list(directory.glob("worker-*"))), WORKERS)
+        self.await_grace()
+        # No promise bounds a client's first contact, so the history starts after it.
+        logs = [directory / f"worker-{life}.jsonl" for life in range(WORKERS)]
+        eventually(lambda: all(log.exists() and b'"grant"' in log.read_bytes() for log in logs))
+        time.sleep(1)
 
     def sleep(self, least, most):
         time.sleep(self.random.uniform(least, most))
@@ -117,7 +121,6 @@ def run(plan, directory, deadline=float("inf")):
     trouble = None
     with contextlib.ExitStack() as stack:
         scene = Scene(plan, directory, stack)
-        scene.await_grace()
         start = time.monotonic()
         time.sleep(1)
         for kind in plan.faults():
