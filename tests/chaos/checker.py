@@ -120,11 +120,17 @@ def stale_writes(history, causes):
     for id, name, time, accepted in history.write:
         grant = grants[id, name]
         newest = latest.get(name, grant)
-        if newest.start > grant.start and newest.key != grant.key:
+        later = newest.start > grant.start and newest.key != grant.key
+        if later and grant.token and grant.token > newest.token:
+            # A holder can be forgotten before it hears of its grant, and so start after the next.
+            later = not causes.may_overlap([newest], newest.start)
+        if later:
             kind = "stale write accepted" if accepted else "stale write refused"
             yield Finding(kind, time, name, f"{grant} wrote after {newest}", not accepted)
         elif accepted:
-            latest[name] = max(grant, newest, key=lambda one: one.start)
+            latest[name] = (
+                newest if newest.key == grant.key and newest.start > grant.start else grant
+            )
         else:
             excused = causes.may_overlap([grant], grant.start) or causes.may_regress(newest, grant)
             yield Finding("fresh write refused", time, name, f"{grant} after {newest}", excused)

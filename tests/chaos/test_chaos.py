@@ -221,6 +221,13 @@ def test_a_stale_write_must_be_refused():
     assert writes((old, True), (new, False)) == ["fresh write refused"]
 
 
+def test_a_holder_that_was_forgotten_before_it_began_is_not_the_later_one():
+    forgotten, new = grant(1.5, 2, 7, asked=1), grant(1.4, 2, 8)
+    write = [[forgotten.id, "a", 1.6, True], [new.id, "a", 1.7, True]]
+    assert found(forgotten, new, write=write, outages=[WIPE]) == ["(overlap)"]
+    assert found(forgotten, new, write=write) == ["overlap", "stale write accepted"]
+
+
 @pytest.mark.parametrize(("left", "expected"), [(0, ["latch"]), (1, []), (2, ["latch"])])
 def test_a_count_down_counts_once(left, expected):
     counted = [["a", 3, 1, 2, 2], ["a", 3, 3, 4, left]]
