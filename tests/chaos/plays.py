@@ -1,4 +1,4 @@
-"""What dlock's actors do, a turn at a time. Every worker has one actor for each of `PLAYS`."""
+"""What dlock's actors do, a turn at a time. Every worker has actors for each of `PLAYS`."""
 
 import contextlib
 from time import monotonic as now

@@ -19,6 +19,7 @@ from .history import Journal
 from .store import Writer
 
 LOCKS = {"dlock": plays, "redis-py": baseline}
+ACTORS = {"account": 4}  # for a play, if not one. These share round trips, and WAITs.
 
 
 class Worker:
@@ -29,7 +30,11 @@ class Worker:
         self._client = self._cast.connect(url, lease, aio, **options)
 
     def run(self):
-        acts = [self._act(Actor(self, name), name, play) for name, play in self._cast.PLAYS.items()]
+        acts = [
+            self._act(Actor(self, f"{name}{n}"), name, play)
+            for name, play in self._cast.PLAYS.items()
+            for n in range(ACTORS.get(name, 1))
+        ]
         acts.append(heartbeat.beat(Actor(self, "heartbeat")))
         if self.aio:
             asyncio.run(_together(acts))
