@@ -13,7 +13,8 @@ SERVERS = {
     "standalone": functools.partial(Server, faults=AVAILABLE),
     "durable": functools.partial(Server, appendonly="yes", appendfsync="always"),
     "endpoint": Endpoint,
-    "sentinel": functools.partial(Sentinels, replicas=2, faults=AVAILABLE),
+    # Sentinels ping once a second. With no more patience than that, they fail over unasked.
+    "sentinel": functools.partial(Sentinels, replicas=2, down_after=2000, faults=AVAILABLE),
     "cluster": functools.partial(Cluster, replicas=2, faults=AVAILABLE),
 }
 
