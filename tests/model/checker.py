@@ -1,13 +1,13 @@
-"""What has to be true after every step. It keeps its own account of who arrived when."""
+"""What has to be true after every step."""
 
+import collections
 import functools
-import itertools
 import json
 
 from dlock._state.entry import HELD
 
-STARVING = 0.05
-PROMPT = 0.03  # how long a calm world may leave a free lock to its waiters
+from .order import Order
+from .progress import Progress
 
 _parse = functools.lru_cache(1024)(json.loads)
 
@@ -50,32 +50,24 @@ def _check_links(header, name, entries):
 class Name:
     """One name's history in Redis."""
 
-    def __init__(self, checker, key):
-        self._checker, self._world, self._key = checker, checker.world, key
-        self._entries, self._arrivals, self._numbers = {}, {}, itertools.count()
-        self._token, self._head, self.neglected_since, self._joined = 0, None, None, {}
+    def __init__(self, world, server, sessions):
+        self.entries, self._token, self._head = {}, 0, None
+        self._order = Order(world, server, sessions)
+        self.progress = Progress(world, server, sessions)
 
-    def changed(self):
-        state, records = read(self._checker.server.hash(self._key))
+    def changed(self, fields, caller, reply):
+        state, records = read(fields)
         entries = {id: record for id, record in records.items() if "role" in record}
         _check_links({"length": 0} | state, None, entries)
         for id in {entry["list"] for entry in entries.values() if "list" in entry}:
             _check_links(records[id], id, entries)
         self._check_counts(state, entries)
         queue = [e for e in entries.values() if e["role"] == "wait" and "list" not in e]
-        self._note_arrivals(entries)
+        self._order.note(self.entries, entries)
         if state.get("kind") in ("lock", "semaphore"):
             self._check_grants(entries, queue, state["kind"])
-            idle = queue and not any(entry["role"] == "hold" for entry in entries.values())
-            self.neglected_since = (self.neglected_since or self._world.time) if idle else None
-        self._head, self._entries = state.get("head"), entries
-
-    def _note_arrivals(self, entries):
-        """A ticket is known by when it first showed. A notify issues a new one."""
-        for ticket in sorted(int(e["ticket"]) for e in entries.values() if "ticket" in e):
-            self._arrivals.setdefault(ticket, next(self._numbers))
-        for entry in entries.values():
-            self._joined.setdefault(entry.get("stamp"), self._world.time)
+        self.progress.changed(state, entries, caller, reply)
+        self._head, self.entries = state.get("head"), entries
 
     def _check_counts(self, state, entries):
         assert state.get("live", 0) == sum(e["role"] != "done" for e in entries.values())
@@ -88,60 +80,47 @@ class Name:
 
     def _check_grants(self, entries, queue, kind):
         holders = [entry for entry in entries.values() if entry["role"] == "hold"]
-        before = [entry for entry in self._entries.values() if entry["role"] == "hold"]
+        before = [entry for entry in self.entries.values() if entry["role"] == "hold"]
         known = {(entry["id"], entry["token"]) for entry in before}
         for entry in sorted(holders, key=lambda entry: int(entry["token"])):
             others = (other for other in [*before, *holders] if other["id"] != entry["id"])
             again = kind == "lock" and any(other["owner"] == entry["owner"] for other in others)
             if (entry["id"], entry["token"]) not in known and not again:
                 assert int(entry["token"]) > self._token, "a token did not grow"
-                self._check_turn(entry, queue)
+                self._order.check_turn(entry, queue, self.entries, self._head)
             self._token = max(self._token, int(entry["token"]))
-
-    def _check_turn(self, entry, queue):
-        arrival = self._arrivals[int(entry["ticket"])]
-        # One that had expired, and has come back in this very call, was not there to be passed.
-        stays = {(e["id"], e["stamp"]) for e in self._entries.values() if e["role"] == "wait"}
-        earlier = (e for e in queue if self._arrivals[int(e["ticket"])] < arrival)
-        passed = [e["id"] for e in earlier if (e["id"], e["stamp"]) in stays]
-        assert not (passed and entry.get("fair")), "a fair request jumped the queue"
-        if self._head in passed:
-            assert not self._entries[self._head].get("fair"), "a fair head was overtaken"
-            joined = self._joined[self._entries[self._head]["stamp"]]
-            assert self._world.time < joined + STARVING + 0.002, "the head starves"
 
 
 class Checker:
-    def __init__(self, world, server, calm):
-        self.world, self.server, self._calm = world, server, calm
-        self.sessions, self._names, self._tokens = [], {}, {}
-        server.after_script, world.after_step = self._after_script, self._after_step
+    def __init__(self, world, server):
+        self.world, self.server = world, server
+        self.sessions, self._tokens = {}, {}
+        self._names = collections.defaultdict(lambda: Name(world, server, self.sessions))
+        world.before_step, world.after_step = self._before_step, self._after_step
 
-    def _after_script(self, key):
-        if key not in self._names:
-            self._names[key] = Name(self, key)
-        self._names[key].changed()
+    def after_script(self, key, caller, reply):
+        self._names[key].changed(self.server.hash(key), caller, reply)
+
+    def review(self):
+        for name in self._names.values():
+            name.progress.review()
+
+    def _before_step(self):
+        """Time has passed, and the step may be the very one that comes too late."""
+        for session in self.sessions.values():
+            for row in session.table.rows.values():
+                if row.is_waiting:
+                    self._names[row.options.key].progress.check(row, session.runtime.faults)
 
     def _after_step(self):
         believed = {}
-        for session in self.sessions:
+        for session in self.sessions.values():
             now = session.now()
             for entry in session.table.rows.values():
                 if entry.state is HELD and now < entry.deadline and not session.runtime.dead:
                     believed.setdefault(entry.options.key, []).append(entry)
         for key, entries in believed.items():
             self._check_beliefs(key, entries)
-        for name in self._names.values() if self._calm else ():
-            since = name.neglected_since or self.world.time
-            assert self.world.time < since + PROMPT, "a free lock was left to its waiters"
-        for session in self.sessions if self._calm else ():
-            for entry in session.table.rows.values():
-                if entry.is_waiting:
-                    record = read(self.server.hash(entry.options.key))[1].get(entry.id.decode(), {})
-                    since = record.get("role") == "hold" and record.get("since")
-                    assert not since or self.server.ms < since + PROMPT * 1000, (
-                        "a grant went untold"
-                    )
 
     def _check_beliefs(self, key, entries):
         options = entries[0].options
@@ -151,7 +130,7 @@ class Checker:
             )
         elif options.kind == "lock" and any(entry.options.mode == "exclusive" for entry in entries):
             assert len({entry.owner for entry in entries}) == 1, "two conflicting grants are valid"
-        _, records = read(self.server.hash(key))
+        records = self._names[key].entries if self.server.hash(key) else {}
         for entry in entries:
             record = records.get(entry.id.decode(), {})
             backed = record.get("role") == "hold" and record["deadline"] > self.server.ms
@@ -165,4 +144,4 @@ class Checker:
         self._tokens[grant.name] = max(grant.token, self._tokens.get(grant.name, 0))
 
     def count_in_redis(self, entry):
-        return read(self.server.hash(entry.options.key))[1].get(entry.id.decode(), {}).get("count")
+        return self._names[entry.options.key].entries.get(entry.id.decode(), {}).get("count")

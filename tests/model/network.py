@@ -12,17 +12,22 @@ class Network:
     def __init__(self, world, server, trouble, lease):
         self.world, self.server, self.trouble, self.lease = world, server, trouble, lease
         self.streams = []
+        self.usual = 0.0001, 0.002  # latency
+        self.loss = 0.0  # of messages alone, besides what `trouble` does
 
     def strikes(self):
         return self.world.random.random() < self.trouble
 
-    def latency(self, longest):
-        random = self.world.random
-        return random.uniform(0, longest) if self.strikes() else random.uniform(0.0001, 0.002)
+    def latency(self, longest, note):
+        if not self.strikes():
+            return self.world.random.uniform(*self.usual)
+        note(late := self.world.random.uniform(0, longest))
+        return late
 
     async def dial(self, process, kind, options, limit):
-        await process.sleep(self.latency(0.1))
+        await process.sleep(self.latency(0.1, process.faults.hold_up))
         if self.strikes():
+            process.faults.hold_up()
             raise redis.ConnectionError("refused")
         self.streams.append(stream := Stream(self, process))
         return stream
@@ -42,10 +47,11 @@ class Stream:
 
     def write(self, data, more=False):
         network, world, commands = self._network, self._world, Parser().feed(data)
-        self._silent = self._silent or (network.strikes() and world.random.random() < 0.3)
+        self._may_fall_silent()
         if not (self._silent or self.closed):
             # Receipts last for a lease, so a copy that is later than that counts as a new request.
-            self._arrives = max(self._arrives, world.time + network.latency(network.lease * 0.45))
+            delay = network.latency(network.lease * 0.45, self.process.faults.hold_up)
+            self._arrives = max(self._arrives, world.time + delay)
             world.at(self._arrives, lambda: self._arrive(commands))
         if network.strikes():
             world.at(world.time + world.random.uniform(0, 0.002), self.reset)
@@ -55,16 +61,26 @@ class Stream:
         replies = [network.server.execute(self, *command) for command in commands]
         if self.closed:
             network.server.hang_up(self)
-        self._silent = self._silent or (network.strikes() and world.random.random() < 0.3)
+        self._may_fall_silent()
         if not self._silent:
-            self._returns = max(self._returns, world.time + network.latency(network.lease * 2))
+            delay = network.latency(network.lease * 2, self.process.faults.hold_up)
+            self._returns = max(self._returns, world.time + delay)
             world.at(self._returns, lambda: self._take(replies))
+
+    def _may_fall_silent(self):
+        if self._network.strikes() and self._world.random.random() < 0.3:
+            self._silent = True
+            if not self.closed:
+                self.process.faults.silence(self)
 
     def push(self, message):
         network, world = self._network, self._world
         copies = world.random.choice([0, 2]) if network.strikes() else 1
+        if not copies or world.random.random() < network.loss:
+            self.process.faults.miss_message()
+            return
         for _ in range(0 if self._silent else copies):
-            when = world.time + network.latency(network.lease * 4)
+            when = world.time + network.latency(network.lease * 4, self.process.faults.miss_message)
             world.at(when, lambda: self._take([message]))
 
     def _take(self, replies):
@@ -98,6 +114,8 @@ class Stream:
     listen = park
 
     def reset(self):
+        if not self.closed and (self._receiver or self._silent):
+            self.process.faults.cut(self)
         self.closed = True
         self._world.at(0, self.poll, self.process)
         self._world.at(self._world.time + 0.001, lambda: self._network.server.hang_up(self))

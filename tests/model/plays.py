@@ -19,12 +19,18 @@ class Actor:
     def __init__(self, session, caller, checker):
         self.session, self.caller, self.checker = session, caller, checker
         self.random, self.sleep = checker.world.random, session.runtime.sleep
+        self.leases = [LEASE, LEASE, 3 * LEASE]
 
     def defaults(self):
-        return Defaults("model", self.random.choice([LEASE, LEASE, 3 * LEASE]))
+        return Defaults("model", self.random.choice(self.leases))
 
     def writer(self, **terms):
         return lock.writer(self.defaults(), "a", Terms(**terms))
+
+    def semaphore(self, limit, fair):
+        handle = semaphore.Semaphore(self.defaults(), "a", Terms(fair), limit, None)
+        handle.options.owner = self.caller.id  # not random, so that a seed can be replayed
+        return handle
 
     def timeout(self):
         return self.random.choice([math.inf, math.inf, math.inf, 0, 0.02, 0.5])
@@ -69,6 +75,7 @@ class Actor:
 
 class Play:
     survives_crashes = True
+    aimed_calls = range(40)  # after which a fault may be aimed
 
     def __init__(self, random, actors):
         self.actors, self.fairness = actors, random.choice([[True], [False], [True, False]])
@@ -97,6 +104,61 @@ class Mutex(Play):
                     await actor.work()
 
 
+class Barging(Play):
+    """The first actor takes a nonfair mutex again and again, which leaves the head to nap."""
+
+    aimed_calls = ()  # only its naps
+
+    async def run(self, actor, number):
+        for _ in range(2 if number else 40):
+            with contextlib.suppress(*MISHAPS):
+                if number or actor.random.random() < 0.3:
+                    await actor.sleep(actor.random.uniform(0, 0.02 if number else 0.006))
+                async with actor.holding(actor.writer(fair=False), timeout=math.inf):
+                    await actor.sleep(actor.random.choice([0, 0.0005, 0.003]))
+
+
+class Lingering(Play):
+    """Holds end sooner than the waiters were told, and some waiters give up before then."""
+
+    aimed_calls = range(4, 12)  # while the first queue forms
+
+    def __init__(self, random, actors):
+        super().__init__(random, actors)
+        self.limit = random.choice([None, None, 2])
+
+    async def turn(self, actor):
+        random, fair = actor.random, self.fair(actor)
+        handle = actor.semaphore(self.limit, fair) if self.limit else actor.writer(fair=fair)
+        timeout, after = random.choice([0.1, math.inf]), random.choice([None, 0.05, 0.2, 0.2])
+        async with actor.holding(handle, timeout=timeout, after=after):
+            await actor.sleep(random.uniform(0.01, 0.05))
+        await actor.sleep(0.4)  # were it to queue again at once, its own check would do the work
+
+
+class Blocking(Play):
+    """One hold lasts, and leaves room that a greedy head keeps from those behind it."""
+
+    aimed_calls = range(4, 12)
+
+    def __init__(self, random, actors):
+        super().__init__(random, actors)
+        self.limit = random.choice([None, 3])
+
+    async def run(self, actor, number):
+        actor.leases = [3 * LEASE]  # or a renewal would come before any check
+        greedy, fair = number == 1 or (number and actor.random.random() < 0.2), self.fair(actor)
+        if self.limit:
+            handle, count = actor.semaphore(self.limit, fair), self.limit if greedy else 1
+        else:
+            read = lock.reader(actor.defaults(), "a", Terms())
+            handle, count = actor.writer(fair=fair) if greedy else read, 1
+        with contextlib.suppress(*MISHAPS):
+            await actor.sleep(number and 0.2 + 0.01 * number)  # the holder has gone quiet
+            async with actor.holding(handle, count, math.inf):
+                await (actor.work() if number else actor.sleep(2))
+
+
 class ReadWrite(Play):
     async def turn(self, actor):
         read = lock.reader(actor.defaults(), "a", Terms())
@@ -114,8 +176,7 @@ class ReadWrite(Play):
 
 class Semaphore(Play):
     async def turn(self, actor):
-        handle = semaphore.Semaphore(actor.defaults(), "a", Terms(self.fair(actor)), 3, None)
-        handle.options.owner = actor.caller.id  # not random, so that a seed can be replayed
+        handle = actor.semaphore(3, self.fair(actor))
         count = actor.random.randint(1, 3)
         if grant := await actor.acquire(handle, count):
             for _ in range(count):
@@ -230,3 +291,4 @@ class Barrier(Play):
 
 PLAYS = (Mutex, Mutex, Mutex, ReadWrite, ReadWrite, Semaphore, Semaphore)
 PLAYS += (MultiLock, Condition, Condition, Latch, Barrier)
+CALM_PLAYS = (*PLAYS, *[Barging, Lingering, Blocking] * 3)

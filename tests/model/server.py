@@ -81,12 +81,16 @@ class Server:
         self._world, self._steps = world, steps
         self._hashes, self._expiry, self.scripts, self.channels = {}, {}, {}, {}
         self._redis = _lua.table_from({b"call": self._call, b"pcall": self._call})
-        self.after_script = lambda key: None
+        self.after_script = lambda key, request, reply: None
+        self.compares = True
         self.shortcuts = 0  # calls that a shortcut has answered
 
     @property
     def ms(self):
         return int((EPOCH + self._world.time) * 1000)
+
+    def time_of(self, ms):
+        return ms / 1000 - EPOCH
 
     def hash(self, key):
         if self._expiry.get(key, self.ms) < self.ms:
@@ -115,12 +119,12 @@ class Server:
             listeners.pop(link, None)
 
     def _evaluate(self, source, _, key, *arguments):
-        if b'"thin":' in arguments[0] and (ways := _both_ways(source)):
+        if self.compares and b'"thin":' in arguments[0] and (ways := _both_ways(source)):
             self._compare(*ways, key, arguments)
         reply = self._run(_compile(source, self._steps), key, arguments)
         self._world.say("redis:", arguments[0].decode(), "->", reply)
         assert key in self._expiry or not self.hash(key), "a key was left without an expiry"
-        self.after_script(key)
+        self.after_script(key, arguments[0], reply)
         return reply
 
     def _run(self, script, key, arguments):

@@ -7,12 +7,14 @@ import math
 import random
 import types
 
+from .faults import Faults
+
 
 class World:
     def __init__(self, seed, trace=False):
         self.random, self.time, self._trace = random.Random(seed), 0.0, trace
         self._events, self._order = [], itertools.count()
-        self.after_step = lambda: None
+        self.before_step = self.after_step = lambda: None
 
     def say(self, *words):
         if self._trace:
@@ -31,6 +33,7 @@ class World:
                 # What piled up during a pause runs in no particular order.
                 self.at(process.paused_until + self.random.random() / 1000, action, process)
             elif not (process and process.dead):
+                self.before_step()
                 action()
                 self.after_step()
         raise AssertionError("busy loop")
@@ -100,6 +103,7 @@ class Process:
         self._origin = world.random.uniform(100, 10_000)
         self._rate = world.random.choice([0.992, 1, 1.008])
         self.paused_until, self.dead, self.tasks = 0.0, False, []
+        self.faults = Faults(world)
 
     def now(self):
         return self._origin + self.world.time * self._rate
