@@ -7,9 +7,9 @@ import sys
 import pytest
 
 from model.schedule import Schedule
-from support.bugs import BUGS, plant
+from support.bugs import ORDER_BUGS, PROGRESS_BUGS, SAFETY_BUGS, plant
 
-SCHEDULES, BATCH = 2000, 100
+SCHEDULES, BATCH = 2100, 100
 
 
 @pytest.mark.timeout(180)
@@ -40,11 +40,28 @@ def test_a_seed_replays_exactly(capsys):
     assert trace() == first
 
 
-@pytest.mark.timeout(180)
-@pytest.mark.parametrize("bug", BUGS)
-def test_a_planted_bug_is_caught(bug, tmp_path):
+# Where to look for the bugs that few plays can show, which saves time.
+PLAYS = {
+    "stale-grant-believed": "Mutex",
+    "resend-counted-twice": "Latch",
+    "shortcut-ignores-readers": "ReadWrite",
+    "head-starves-for-longer": "Barging",
+    "thin-barge-outlasts-the-nap": "Barging",
+    "nap-is-never-ended": "Barging",
+    "napping-head-sets-no-alarm": "Barging",
+    "next-head-is-not-warned": "Lingering",
+    "grant-does-not-warn-the-next": "Lingering",
+    "dead-head-keeps-the-warning": "Lingering",
+    "new-subscription-asks-nothing": "Barging",
+    "blocking-head-is-not-watched": "Blocking",
+    "readers-enter-one-at-a-time": "Blocking",
+}
+
+
+def first_failure(bug, tmp_path, *options):
+    options += ("--play", PLAYS[bug]) if bug in PLAYS else ()
     done = subprocess.run(
-        [sys.executable, "-m", "model", "--count", "1000"],
+        [sys.executable, "-m", "model", *options],
         env=plant(bug, tmp_path),
         cwd=tmp_path,
         capture_output=True,
@@ -53,3 +70,17 @@ def test_a_planted_bug_is_caught(bug, tmp_path):
     )
     assert re.match(r"seed \d+ fails: AssertionError", done.stdout), done.stdout + done.stderr
     print(done.stdout)
+    return done.stdout.partition("AssertionError: ")[2]
+
+
+@pytest.mark.timeout(180)
+@pytest.mark.parametrize("bug", SAFETY_BUGS)
+def test_a_planted_bug_is_caught(bug, tmp_path):
+    assert first_failure(bug, tmp_path, "--only", "troubled")
+
+
+@pytest.mark.timeout(180)
+@pytest.mark.parametrize("bug", ORDER_BUGS | PROGRESS_BUGS)
+def test_a_planted_delay_is_caught_as_a_broken_promise(bug, tmp_path):
+    failure = first_failure(bug, tmp_path, "--only", "calm", "--trust-shortcuts")
+    assert failure.startswith("order:" if bug in ORDER_BUGS else "progress:")

@@ -7,7 +7,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[2]
 
 # Each is a file, what is right in it, and what is planted instead.
-BUGS = {
+SAFETY_BUGS = {
     "release-checks-no-owner": (
         "lua/requests/update.lua",
         "entry = leave(entry, update)",
@@ -28,32 +28,112 @@ BUGS = {
         "self.result = sent + trusted(lease)",
         "self.result = now + trusted(lease)",
     ),
-    "newcomer-jumps-a-fair-queue": (
-        "lua/engine.lua",
-        "or not (entry.fair or owed(head))",
-        "or not owed(head) or entry.count == 1",
-    ),
     "token-restarts-with-the-key": (
         "lua/open.lua",
         "math.max(tonumber(state.last) + 1, micros)",
         "tonumber(state.last) + 1",
-    ),
-    "nap-is-never-ended": (
-        "lua/requests/update.lua",
-        "if state.nap and not request.updates[1] then",
-        "if state.nap and not request.updates then",
     ),
     "shortcut-ignores-readers": (
         "lua/shortcuts/update.lua",
         "state.cursor or state.readers or state.lingering",
         "state.cursor or state.lingering",
     ),
+}
+
+# These serve waiters out of turn.
+ORDER_BUGS = {
+    "newcomer-jumps-a-fair-queue": (
+        "lua/engine.lua",
+        "or not (entry.fair or owed(head))",
+        "or not owed(head) or entry.count == 1",
+    ),
+    "starving-head-is-passed": (
+        "lua/engine.lua",
+        "not (entry.fair or owed(head))",
+        "not (entry.fair or head.fair)",
+    ),
+    "head-starves-for-longer": ("lua/links.lua", "STARVING = 50", "STARVING = 70"),
+    "thin-barge-outlasts-the-nap": (
+        "lua/thin.lua",
+        " and (not nap or token / 1000 < tonumber(nap))",
+        "",
+    ),
+    "returning-waiter-goes-last": (
+        "lua/engine.lua",
+        "entry.ticket = request.ticket or entry.stamp",
+        "entry.ticket = entry.stamp",
+    ),
+}
+
+# These only keep a waiter waiting.
+PROGRESS_BUGS = {
     "hand-off-tells-nobody": (
         "lua/engine.lua",
         "        grant(head)\n        mail.tell(head)\n",
         "        grant(head)\n",
     ),
+    "shortcut-tells-nobody": (
+        "lua/shortcuts/update.lua",
+        "      publish(channel, status_of(head))\n",
+        "",
+    ),
+    "nonfair-head-is-not-woken": (
+        "lua/engine.lua",
+        "          store.put(state)\n          mail.tell(head)\n",
+        "          store.put(state)\n",
+    ),
+    "dead-waiter-is-served": ("lua/channels.lua", "channel)[2] ~= 0", "channel)[2] ~= nil"),
+    "nap-is-never-ended": (
+        "lua/requests/update.lua",
+        "if state.nap and not request.updates[1] then",
+        "if state.nap and not request.updates then",
+    ),
+    "napping-head-sets-no-alarm": (
+        "lua/main.lua",
+        "naps and state.nap or state.due",
+        "state.due",
+    ),
+    "expiry-check-is-never-booked": (
+        "dlock/_session/expiry.py",
+        "if waiter and after <= waiter.options.lease / 2:",
+        "if waiter and after <= 0.05:",
+    ),
+    "hand-off-renews-the-lease": (
+        "lua/engine.lua",
+        "        grant(head)\n",
+        "        grant(head)\n        engine.renew(head, request.lease)\n",
+    ),
+    "earlier-expiry-is-not-announced": ("lua/engine.lua", "    warn(queue.head())\n", ""),
+    "next-head-is-not-warned": (
+        "lua/engine.lua",
+        "  warn(first and state.stale and queue.head())\n",
+        "",
+    ),
+    "grant-does-not-warn-the-next": (
+        "lua/engine.lua",
+        "    step_out(entry)\n  end\n  local again",
+        "    queue.unlink(entry)\n  end\n  local again",
+    ),
+    "dead-head-keeps-the-warning": ("lua/engine.lua", " or (state.stale or 0) > now)", ")"),
+    "blocking-head-is-not-watched": ("lua/main.lua", "WATCH = 500", "WATCH = 5000"),
+    "readers-enter-one-at-a-time": (
+        "lua/engine.lua",
+        "        mail.tell(head)\n      else\n",
+        "        return mail.tell(head)\n      else\n",
+    ),
+    "waiter-renews-late": (
+        "dlock/_state/entry.py",
+        "ASIDE else sent + lease / 3",
+        "ASIDE else sent + lease / 2",
+    ),
+    "new-subscription-asks-nothing": (
+        "dlock/_state/entry.py",
+        "        elif self.state in (QUEUED, HELD):\n            self.send_at = min(",
+        "        elif self.state is HELD:\n            self.send_at = min(",
+    ),
 }
+
+BUGS = SAFETY_BUGS | ORDER_BUGS | PROGRESS_BUGS
 
 
 def plant(name, directory):
