@@ -19,7 +19,7 @@ from .world import Process, World
 STORM = 4.0  # faults stop after this many seconds
 PATIENCE = 80.0
 FAULTS = ("pause", "pause", "cancel", "cancel", "cut", "flush", "kill", "freeze")
-AIMED_FAULTS = ("kill", "kill", "kill", "freeze", "freeze", "pause", "cut")
+AIMED_FAULTS = ("kill", "kill", "kill", "freeze", "freeze", "pause", "long cut")
 
 
 def is_calm(seed):
@@ -119,6 +119,9 @@ class Schedule:
         if fault == "pause":
             process.paused_until = self.world.time + random.choice([0.1, 0.8, 1.1, 3.5]) * LEASE
             process.faults.hold_up(process.paused_until - self.world.time)
+        elif fault == "long cut":  # long enough to miss its turn
+            process.paused_until = max(process.paused_until, self.world.time + 0.05)
+            process.faults.hold_up(0.05)
         elif fault == "cancel":
             random.choice(self.actors).cancel()
         elif fault == "flush":
@@ -127,7 +130,7 @@ class Schedule:
             process.dead = True
             process.faults.die(killed=fault == "kill")
             self.checker.review()
-        for stream in self.network.streams if fault in ("cut", "kill") else ():
+        for stream in self.network.streams if fault in ("cut", "long cut", "kill") else ():
             if stream.process is process:
                 stream.reset()
 

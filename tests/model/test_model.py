@@ -52,7 +52,7 @@ PLAYS = {
     "next-head-is-not-warned": "Lingering",
     "grant-does-not-warn-the-next": "Lingering",
     "dead-head-keeps-the-warning": "Lingering",
-    "new-subscription-asks-nothing": "Barging",
+    "new-subscription-asks-nothing": "Lingering",
     "blocking-head-is-not-watched": "Blocking",
     "readers-enter-one-at-a-time": "Blocking",
 }
