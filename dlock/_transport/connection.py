@@ -64,6 +64,11 @@ class Connection:
         self._excused = False
         stream.start(self)
 
+    @property
+    def is_held_up(self) -> bool:
+        """Whether it waits for replicas, and they have been slow."""
+        return self._wait is not None and self._wait_timeout > SHORTEST_WAIT
+
     def poll(self) -> None:
         """Notices if the server has hung up while the connection was idle."""
         with self.lock:

@@ -44,6 +44,7 @@ class Node:
         self._on_greeting = on_greeting
         self.connection: Connection | None = None
         self.greeting = Greeting()  # of the server that the connection goes to
+        self._spare: Node | None = None
         self.closed = False
         self.loaded: dict[Script, float] = {}  # when each script was last sent whole
 
@@ -112,10 +113,18 @@ class Node:
             for request in requests:
                 request.outcome = connection
 
+    def for_questions(self) -> Node:
+        """A WAIT holds up all that follows it, even a question that would show it in vain."""
+        if not (self.connection and self.connection.is_held_up) or self.closed:
+            return self
+        endpoint = Endpoint(self._kind, self._options)
+        self._spare = self._spare or Node(self._runtime, self._dial, endpoint, self.address, None)
+        return self._spare
+
     async def ask(self, patience: float, *words: bytes | str | int) -> Any:
         """One command's reply. An error is raised."""
         request = Request(pack(*words))
-        await self.exchange((request,), max(patience, LEAST_PATIENCE), urgent=True)
+        await self.for_questions().exchange((request,), max(patience, LEAST_PATIENCE), urgent=True)
         if isinstance(request.outcome, Exception):
             raise request.outcome
         return request.outcome
@@ -125,6 +134,8 @@ class Node:
         self.closed = True
         if self.connection:
             self.connection.close()
+        if self._spare:
+            self._spare.close()
 
 
 class Nodes:

@@ -96,9 +96,11 @@ class _Primary:
         """The deployment is asked last: a replica that has gone may have been promoted."""
         attached = None
         if self._tells:
-            await self.node.exchange([question := Request(_INFO)], LIMIT, urgent=True)
+            await self.node.for_questions().exchange(
+                [question := Request(_INFO)], LIMIT, urgent=True
+            )
             attached = self.counted(question)
-        asked = self._now()  # and not before, since INFO may have stood behind a long WAIT
+        asked = self._now()
         connected = attached and attached.syncing + attached.online
         live = await self._topology.live_replicas(self.node.address, connected, LIMIT)
         self.is_unsure = live is None
