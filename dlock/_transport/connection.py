@@ -26,8 +26,8 @@ _ASKING = pack("ASKING")
 class _Wait(Request):
     """A WAIT. It speaks for all that was written before it on the same connection."""
 
-    def __init__(self, requests: list[Request], timeout: float) -> None:
-        replicas = max(request.replicas for request in requests)
+    def __init__(self, requests: list[Request], timeout: float, most: float) -> None:
+        replicas = int(min(max(request.replicas for request in requests), most))
         super().__init__(pack("WAIT", replicas, int(timeout * 1000)))
         self.requests, self.wanted = requests, replicas
 
@@ -49,6 +49,7 @@ class Connection:
         self.error: Exception | None = None
         self.round_trip = math.inf  # the shortest so far
         self.closing = False
+        self.most_replicas = math.inf  # the latest count, which may be below that of a request
         self._parser = Parser()
         self._backlog: deque[Request] = deque()
         self._in_flight: deque[Request] = deque()
@@ -158,7 +159,8 @@ class Connection:
                 commands.append(request.data)
             backlog.popleft()
         if self._unconfirmed and not self._wait:
-            self._wait, self._unconfirmed = _Wait(self._unconfirmed, self._wait_timeout), []
+            wait = _Wait(self._unconfirmed, self._wait_timeout, self.most_replicas)
+            self._wait, self._unconfirmed = wait, []
             in_flight.append(self._wait)
             commands.append(self._wait.data)
         if commands:

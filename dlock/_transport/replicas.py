@@ -131,10 +131,16 @@ class Replicas:
             return min(needed, self._wanted or needed)
         return 0 if call.confirm is None else self._wanted or 0
 
+    async def _needed(self, node: Node, deadline: Deadline, missed: bool = False) -> int:
+        needed = await self._primary(node).needed(deadline, missed)
+        if (connection := node.connection) and self._wanted is None:
+            connection.most_replicas = needed
+        return needed
+
     async def prepare(self, node: Node, calls: Sequence[Call], deadline: Deadline) -> list[Request]:
         """Says how many replicas each call is to wait for. Returns what to send after them."""
         counted = any(map(self._is_counted, calls))
-        needed = await self._primary(node).needed(deadline) if counted else 0
+        needed = await self._needed(node, deadline) if counted else 0
         for call in calls:
             call.replicas, call.acks = self._quota(call, needed), 0
         return self._primary(node).recount() if counted else []
@@ -149,7 +155,7 @@ class Replicas:
         needed = 0
         if counted := [c for c in calls if self._is_counted(c) and isinstance(c.acks, int)]:
             missed = any(call.acks < call.replicas for call in counted)
-            needed = await self._primary(node).needed(deadline, missed)
+            needed = await self._needed(node, deadline, missed)
         for call in calls:
             error, quota = call.acks, self._quota(call, needed)
             if not isinstance(error, Exception):

@@ -41,6 +41,14 @@ class Shard:
         views = [dict(zip(row[::2], row[1::2], strict=True)) for row in rows]
         return any(int(v[b"port"]) == node.port and b"s_down" in v[b"flags"] for v in views)
 
+    def _is_in_touch(self, judge):
+        """A Sentinel names the new primary up to a second before it has connected to it."""
+        if self.sharded:
+            return True
+        row = say(judge, "SENTINEL", "MASTER", SERVICE)
+        flags = dict(zip(row[::2], row[1::2], strict=True))[b"flags"]
+        return flags == b"master" or b"failover_in_progress" in flags
+
     def _judges(self, apart):
         return [judge for judge in self.judges if is_up(judge) and judge not in apart]
 
@@ -53,7 +61,8 @@ class Shard:
         def agreed():
             new, *others = {self._primary(judge) for judge in self._judges(apart)}
             rest = [node for node in self.replicas if node is not new and node not in apart]
-            return not others and new is not self.primary and all(follows(n, new) for n in rest)
+            named = not others and new is not self.primary and all(follows(n, new) for n in rest)
+            return named and all(map(self._is_in_touch, self._judges(apart)))
 
         eventually(agreed, within=AGREEMENT)
 
