@@ -72,7 +72,7 @@ end
 
 function engine.renew(entry, lease)
   if entry.role ~= 'done' and not entry.lingers then
-    entry.server = entry.named and server or nil
+    entry.server = entry.server and server
     engine.set_deadline(entry, math.max(entry.deadline or 0, now + lease))
   end
 end
@@ -241,6 +241,7 @@ local function grant(entry)
   state.newest = entry.id
   policy.change(entry, entry.count)
   if entry.named then
+    entry.server = server
     owners.add(entry)
   end
   store.put(entry)

@@ -49,7 +49,7 @@ class Connection:
         self.error: Exception | None = None
         self.round_trip = math.inf  # the shortest so far
         self.closing = False
-        self.most_replicas = math.inf  # the latest count, which may be below that of a request
+        self._most_replicas, self._longest_wait = math.inf, LONGEST_WAIT
         self._parser = Parser()
         self._backlog: deque[Request] = deque()
         self._in_flight: deque[Request] = deque()
@@ -69,6 +69,13 @@ class Connection:
     def is_held_up(self) -> bool:
         """Whether it waits for replicas, and they have been slow."""
         return self._wait is not None and self._wait_timeout > SHORTEST_WAIT
+
+    def expect(self, replicas: int, answering: bool) -> None:
+        """The latest count applies to requests that are waiting, too. Only for replicas that are
+        slow, and not absent, is it worth holding up the connection for long.
+        """
+        self._most_replicas = replicas
+        self._longest_wait = LONGEST_WAIT if answering else SHORTEST_WAIT
 
     def poll(self) -> None:
         """Notices if the server has hung up while the connection was idle."""
@@ -159,7 +166,7 @@ class Connection:
                 commands.append(request.data)
             backlog.popleft()
         if self._unconfirmed and not self._wait:
-            wait = _Wait(self._unconfirmed, self._wait_timeout, self.most_replicas)
+            wait = _Wait(self._unconfirmed, self._wait_timeout, self._most_replicas)
             self._wait, self._unconfirmed = wait, []
             in_flight.append(self._wait)
             commands.append(self._wait.data)
@@ -204,7 +211,7 @@ class Connection:
                 _unpark(request, request.parker)
         enough = isinstance(acks, int) and acks >= wait.wanted
         timeout = self._wait_timeout * (0.5 if enough else 2)
-        self._wait, self._wait_timeout = None, min(max(timeout, SHORTEST_WAIT), LONGEST_WAIT)
+        self._wait, self._wait_timeout = None, min(max(timeout, SHORTEST_WAIT), self._longest_wait)
 
     def _set_alarm(self, when: float) -> None:
         self._stream.set_alarm(when)

@@ -18,7 +18,8 @@ _TRANSIENT = (
 )
 # These have no class of their own, or on Redis 6.2 come wrapped in a script's error.
 _TRANSIENT_CODES = {"BUSY", "LOADING", "READONLY", "NOREPLICAS", "UNBLOCKED"}
-_TRANSIENT_TEXTS = "non local key", "max number of clients"
+_WAIT_ON_A_REPLICA = "WAIT cannot be used with"
+_TRANSIENT_TEXTS = "non local key", "max number of clients", _WAIT_ON_A_REPLICA
 
 
 class Unconfirmed(redis.TimeoutError):
@@ -38,7 +39,9 @@ class TooSoon(redis.RedisError):
 
 
 def is_read_only(error: Exception) -> bool:
-    return isinstance(error, exceptions.ReadOnlyError) or "-READONLY" in str(error)
+    """Whether the server is a replica."""
+    said = "-READONLY" in str(error) or _WAIT_ON_A_REPLICA in str(error)
+    return said or isinstance(error, exceptions.ReadOnlyError)
 
 
 def is_denial(error: BaseException | None) -> bool:

@@ -64,6 +64,7 @@ class _Primary:
         self._recount_at = -math.inf
         self._tells = True  # whether this user may ask the primary
         self.is_unsure = False
+        self.answering = math.inf  # by the primary's last account, if it gives one
 
     def recount(self) -> list[Request]:
         """A question to send along with the calls, now and then."""
@@ -75,6 +76,7 @@ class _Primary:
         self._tells = not isinstance(question.outcome, redis.exceptions.NoPermissionError)
         if attached := _attached(question.outcome):
             self._most, self._recount_at = max(self._most, attached.online), question.sent + TRUSTED
+            self.answering = attached.answering
             if fewer := self._fewer:
                 self._fewer = max(fewer[0], attached.answering), fewer[1]
         return attached
@@ -82,7 +84,7 @@ class _Primary:
     async def needed(self, deadline: Deadline, missed: bool = False) -> int:
         """`missed` says that too few have answered, which is the time to ask why."""
         if not self._fewer and self._topology.replica_count(self.node.address) > self._most:
-            self._fewer = self._most, -math.inf  # a newcomer may be syncing, so ask before waiting
+            self._fewer = self._most, self._recount_at - TRUSTED  # it may be syncing: ask first
         now, fewer = self._now(), self._fewer
         if missed or (fewer and now >= fewer[1]):
             await self._asking.join(self._ask, deadline, redis.TimeoutError())
@@ -108,7 +110,11 @@ class _Primary:
             self._fewer = None
             return
         syncing, online, answering = attached or Attached()
-        needed = max(answering, live - syncing, min(live, online))
+        # One that was excused a moment ago and has not connected since is joining, not cut off.
+        awaited = live - syncing
+        if attached and self._fewer and asked < self._fewer[1] + TRUSTED:
+            awaited = min(awaited, self._fewer[0])
+        needed = max(answering, awaited, min(live, online))
         self._most = max(needed, online, self._topology.replica_count(self.node.address), 1)
         self._fewer = (needed, asked + TRUSTED) if needed < self._most else None
 
@@ -132,9 +138,10 @@ class Replicas:
         return 0 if call.confirm is None else self._wanted or 0
 
     async def _needed(self, node: Node, deadline: Deadline, missed: bool = False) -> int:
-        needed = await self._primary(node).needed(deadline, missed)
+        primary = self._primary(node)
+        needed = await primary.needed(deadline, missed)
         if (connection := node.connection) and self._wanted is None:
-            connection.most_replicas = needed
+            connection.expect(needed, primary.answering >= needed)
         return needed
 
     async def prepare(self, node: Node, calls: Sequence[Call], deadline: Deadline) -> list[Request]:

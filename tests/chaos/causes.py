@@ -12,6 +12,7 @@ HICCUP = 0.05  # shorter lags slow a request down, but however many there are th
 LONG_LEASE = 6.0  # two thirds of it outlast a planned change on these servers
 
 _CUT_OFF = frozenset({State.SILENT, State.DOWN, State.WIPED, State.FAILOVER, State.PLANNED})
+_NEW_SERVER = State.GRACE, State.WIPED, State.FAILOVER, State.PLANNED
 
 
 class Causes:
@@ -68,6 +69,16 @@ class Causes:
         since = max(min(grant.asked for grant in grants), time - self._lease)
         states = [State.JUMP] if self._history.grace else [State.JUMP, State.WIPED]
         return self.any(since, time, *states)
+
+    def reentered(self, one, other):
+        """Whether they are one owner's, who gets a new token on a server that has changed."""
+        if not one.owner or one.owner != other.owner or one.token == other.token:
+            return False
+        since, until = min(one.asked, other.asked), max(one.start, other.start)
+        return any(
+            o.state in _NEW_SERVER and o.start <= until and since <= self._noticed(o)
+            for o in self._history.outages
+        )
 
     def may_regress(self, earlier, grant):
         """Whether the clock had stepped back when Redis no longer had to know the earlier token."""

@@ -45,7 +45,8 @@ def overlaps(history, causes):
         valid = []
         for grant in grants:
             valid = [other for other in valid if other.end > grant.start] + [grant]
-            weights = list({other.key: other.weight for other in valid}.values())
+            apart = (other for other in valid if not causes.reentered(other, grant))
+            weights = list({other.key: other.weight for other in apart}.values())
             # The readers together take as much room as one writer.
             if sum(weights) + (0 in weights) > grant.limit:
                 excused = causes.may_overlap(valid, grant.start)
@@ -120,6 +121,8 @@ def stale_writes(history, causes):
     for id, name, time, accepted in history.write:
         grant = grants[id, name]
         newest = latest.get(name, grant)
+        if causes.reentered(newest, grant):
+            continue
         later = newest.start > grant.start and newest.key != grant.key
         if later and grant.token and grant.token > newest.token:
             # A holder can be forgotten before it hears of its grant, and so start after the next.

@@ -107,6 +107,9 @@ def test_a_named_owner_shares_only_its_own_grant():
     first = grant(1, 3, 7, owner="x")
     assert found(first, grant(2, 4, 7, owner="x")) == []
     assert found(first, grant(2, 4, 8, owner="x")) == ["overlap"]
+    changed = [Outage(State.PLANNED, 1.2, 1.5)]
+    assert found(first, grant(2, 4, 8, owner="x"), outages=changed) == []
+    assert found(first, grant(2, 4, 8, owner="y"), outages=changed) == ["overlap"]
     assert found(first, grant(2, 4, 7, owner="y")) == ["overlap", "regression"]
     assert found(first, grant(4, 5, 8, owner="y"), grant(6, 7, 7, owner="x")) == ["regression"]
 
