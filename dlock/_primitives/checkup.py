@@ -70,7 +70,7 @@ async def _server(session: Session, defaults: Defaults, address: Address) -> Ser
     def number(field: str) -> int | None:
         return int(facts[field]) if field in facts else None
 
-    started = router.nodes.get(address).greeting.started
+    started, replicas = router.nodes.get(address).greeting.started, number("connected_slaves")
     return ServerInfo(
         address=describe(address),
         topology=topology.name,
@@ -80,13 +80,13 @@ async def _server(session: Session, defaults: Defaults, address: Address) -> Ser
         eviction_policy=facts.get("maxmemory_policy"),
         max_memory=number("maxmemory"),
         append_only=None if "aof_enabled" not in facts else facts["aof_enabled"] == "1",
-        replicas=number("connected_slaves"),
+        replicas=replicas,
         script_error=script_error,
         channel_error=next((refusals[right] for right in _WAKING if right in refusals), None),
         unconfirmed=unconfirmed,
         refused=tuple(right for right in _SPARE if right in refusals),
         uptime=None if started is None else session.now() - started,
-        live_replicas=await topology.live_replicas(address, number("connected_slaves"), LIMIT),
+        live_replicas=await topology.live_replicas(address, replicas, LIMIT, set()),
     )
 
 

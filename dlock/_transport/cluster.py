@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Set
 from typing import Any, NamedTuple
 
 import redis
@@ -73,7 +73,7 @@ class Cluster(Topology):
         return self._replicas.get(address, [])
 
     async def live_replicas(
-        self, address: Address, connected: int | None, limit: float
+        self, address: Address, connected: int | None, limit: float, answering: Set[Address]
     ) -> int | None:
         """Asks the node, and another primary too: one that is cut off does not know that it is."""
         others = [one for one in self.primaries() if one != address]

@@ -22,6 +22,7 @@ from dlock._transport.errors import Unconfirmed
 from dlock._transport.node import Node
 from dlock._transport.request import Call, Request
 from dlock._transport.resp import pack, parse_info
+from dlock._transport.settings import Address
 from dlock._transport.topology import Topology
 
 TRUSTED = 0.5  # seconds for which a count of replicas is trusted
@@ -36,7 +37,7 @@ class Attached(NamedTuple):
 
     syncing: int = 0
     online: int = 0
-    answering: int = 0  # of those that are online
+    answering: tuple[Address, ...] = ()  # of those that are online
 
 
 def _attached(reply: object) -> Attached | None:
@@ -49,7 +50,8 @@ def _attached(reply: object) -> Attached | None:
     unused = facts.get("master_repl_offset") == "0"
     online = [r for r in each if r.get("state") == "online" and (unused or r.get("offset") != "0")]
     answering = [r for r in online if r.get("lag", "0") in ("0", "1")]
-    return Attached(len(each) - len(online), len(online), len(answering))
+    addresses = tuple((r.get("ip", ""), int(r.get("port") or 0)) for r in answering)
+    return Attached(len(each) - len(online), len(online), addresses)
 
 
 class _Primary:
@@ -76,9 +78,9 @@ class _Primary:
         self._tells = not isinstance(question.outcome, redis.exceptions.NoPermissionError)
         if attached := _attached(question.outcome):
             self._most, self._recount_at = max(self._most, attached.online), question.sent + TRUSTED
-            self.answering = attached.answering
+            self.answering = len(attached.answering)
             if fewer := self._fewer:
-                self._fewer = max(fewer[0], attached.answering), fewer[1]
+                self._fewer = max(fewer[0], len(attached.answering)), fewer[1]
         return attached
 
     async def needed(self, deadline: Deadline, missed: bool = False) -> int:
@@ -103,19 +105,20 @@ class _Primary:
             )
             attached = self.counted(question)
         asked = self._now()
-        connected = attached and attached.syncing + attached.online
-        live = await self._topology.live_replicas(self.node.address, connected, LIMIT)
+        syncing, online, answering = attached or Attached()
+        connected = attached and syncing + online
+        address = self.node.address
+        live = await self._topology.live_replicas(address, connected, LIMIT, set(answering))
         self.is_unsure = live is None
         if live is None:
             self._fewer = None
             return
-        syncing, online, answering = attached or Attached()
         # One that was excused a moment ago and has not connected since is joining, not cut off.
         awaited = live - syncing
         if attached and self._fewer and asked < self._fewer[1] + TRUSTED:
             awaited = min(awaited, self._fewer[0])
-        needed = max(answering, awaited, min(live, online))
-        self._most = max(needed, online, self._topology.replica_count(self.node.address), 1)
+        needed = max(len(answering), awaited, min(live, online))
+        self._most = max(needed, online, self._topology.replica_count(address), 1)
         self._fewer = (needed, asked + TRUSTED) if needed < self._most else None
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Set
 from typing import Any, NamedTuple
 
 import redis
@@ -89,7 +90,7 @@ class Sentinel(Topology):
         return [self._address_of(_fields(replica)) for replica in replicas]
 
     async def live_replicas(
-        self, address: Address, connected: int | None, limit: float
+        self, address: Address, connected: int | None, limit: float, answering: Set[Address]
     ) -> int | None:
         if not (views := await self._views_if_primary(address, limit)):
             return None
@@ -98,7 +99,8 @@ class Sentinel(Topology):
             self._address_of(facts): facts
             for view in views
             for facts in _followers(view, *primary)
-            if _is_settled(facts) and not _is_unlinked(facts, view)
+            if (_is_settled(facts) and not _is_unlinked(facts, view))
+            or (facts[b"ip"].decode(), int(facts[b"port"])) in answering
             if facts.get(b"role-reported") != b"master"
         }
         left = 0

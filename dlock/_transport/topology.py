@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Set
 from typing import Any
 
 import redis
@@ -43,11 +43,12 @@ class Topology:
         return 0
 
     async def live_replicas(
-        self, address: Address, connected: int | None, limit: float
+        self, address: Address, connected: int | None, limit: float, answering: Set[Address]
     ) -> int | None:
         """How many are not agreed to be down. None unless the node is confirmed as a primary still.
 
-        `connected` is how many the node itself has just counted.
+        `connected` is how many the node itself has just counted. One that is `answering` it counts
+        even if it is taken to be down, or it would confirm in the place of one that is not.
         """
         return None
 

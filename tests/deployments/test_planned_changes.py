@@ -172,6 +172,19 @@ def test_a_frozen_replica_is_awaited_until_it_is_declared_down(sentinels, stage)
     tour.hand_over(stage, *(client.lock("name") for client in clients))
 
 
+@needs_faults
+def test_a_replica_that_the_sentinels_have_lost_does_not_confirm_for_one_they_see(sentinels, stage):
+    group = sentinels(replicas=2, faults=True)
+    primary, near, far = group.nodes
+    clients = pair(stage, group.url)
+    tour.hand_over(stage, *(client.lock("name") for client in clients))
+    faults.partition([near], group.sentinels, faults.RESET)
+    for sentinel in group.sentinels:
+        eventually(lambda s=sentinel: "disconnected" in str(say(s, "SENTINEL", "SLAVES", SERVICE)))
+    faults.partition([primary], [far], faults.RESET)
+    assert_refused(stage, [c.lock(str(n)) for n, c in enumerate(clients)], "1 of the 2 replicas")
+
+
 def assert_one_holder(stage, url, cut_off, promoted):
     """What is granted on either side of a partition has to be on the side that wins."""
     clients, granted = pair(stage, url), []
