@@ -122,6 +122,7 @@ def stale_writes(history, causes):
         grant = grants[id, name]
         newest = latest.get(name, grant)
         if causes.reentered(newest, grant):
+            latest[name] = grant if accepted else newest
             continue
         later = newest.start > grant.start and newest.key != grant.key
         if later and grant.token and grant.token > newest.token:
