@@ -8,6 +8,7 @@ from dlock._api.threads.election import Election
 from dlock._api.threads.holding import Hold
 from dlock._api.threads.latch import Latch
 from dlock._api.threads.locks import Lock, MultiLock, ReadLock, RWLock, Semaphore
+from dlock._api.threads.scheduled import Gate, Job, Jobs, Take
 from dlock._errors import (
     AcquireTimeout,
     BrokenBarrierError,
@@ -21,7 +22,7 @@ from dlock._errors import (
     QueueFull,
     UnavailableError,
 )
-from dlock._info import Info, Leader, Party, ServerInfo
+from dlock._info import Info, KeyStats, Leader, Party, ServerInfo, Stats
 from dlock._primitives.multilock import MultiGrant
 from dlock._session.grant import Grant
 from dlock._session.wait import Interrupt
@@ -38,11 +39,15 @@ __all__ = [
     "DeadlockError",
     "DlockError",
     "Election",
+    "Gate",
     "Grant",
     "Hold",
     "Info",
     "Interrupt",
     "Interrupted",
+    "Job",
+    "Jobs",
+    "KeyStats",
     "Latch",
     "Leader",
     "Lock",
@@ -56,6 +61,8 @@ __all__ = [
     "ReadLock",
     "Semaphore",
     "ServerInfo",
+    "Stats",
+    "Take",
     "UnavailableError",
     "instrument",
     "uninstrument",

@@ -19,6 +19,8 @@ class Party:
     thread: str
     age: float
     expires_in: float
+    key: str | None = None
+    priority: int = 0
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -31,6 +33,31 @@ class Info:
     waiters: list[Party]
     conditions: dict[str, list[Party]]
     state: dict[str, int | str | bool]
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class KeyStats:
+    """One busy key of a gate or job queue. `oldest_wait` is in seconds."""
+
+    running: int
+    waiting: int
+    oldest_wait: float
+    permits: int | None
+    weight: int
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Stats:
+    """A gate or job queue, its limits in force, and those of them that `configure` has stored."""
+
+    running: int
+    waiting: int
+    permits: int | None
+    per_key: int | None
+    rate: tuple[int, float] | None
+    keys: dict[str, KeyStats]
+    stored: dict[str, int | tuple[int, float] | None]
+    stored_keys: dict[str, dict[str, int | None]]
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -8,14 +8,18 @@ from dlock._api.tasks.grants import Grant, MultiGrant
 from dlock._api.tasks.holding import Hold
 from dlock._api.tasks.latch import Latch
 from dlock._api.tasks.locks import Lock, MultiLock, ReadLock, RWLock, Semaphore
+from dlock._api.tasks.scheduled import Gate, Job, Jobs, Take
 
 __all__ = [
     "Barrier",
     "Client",
     "Condition",
     "Election",
+    "Gate",
     "Grant",
     "Hold",
+    "Job",
+    "Jobs",
     "Latch",
     "Lock",
     "MultiGrant",
@@ -23,4 +27,5 @@ __all__ = [
     "RWLock",
     "ReadLock",
     "Semaphore",
+    "Take",
 ]

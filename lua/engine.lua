@@ -8,14 +8,18 @@
 --
 --   admits(entry)         could it hold now, were it first in line?
 --   change(entry, holds)  count holds that are taken (above 0) or given back (below 0)
---   status()              the figures for a `status` request
+--   status()              optional: the figures for a `status` request
 --   reenters(entry)       optional: may it pass the queue, and with which token if not a new one?
+--   replaces(entry)       optional: a hold that ends when it is granted
+--   attachment(entry)     optional: bytes that the reply to a holder's acquire carries
 --   refuses(entry)        optional: why a new entry may not even wait
 --   vacant()              optional: is there room that a dead waiter could keep from others?
 --   spare(head)           optional: is there room for a smaller request than the head's?
 --   next(head)            optional: whom to serve next, if not the head
 --   gave_up(entry)        optional: a waiter has left, or expired
 --   begin(), finish()     optional: run before and after everything else
+--   queue                 optional: stands in for `queue`, to serve waiters in another order
+--   format                optional: the stored format that its names need, if above 1
 --   naps                  optional: true if a grant that passes the head leaves it no room
 --   frees(holds)          for conditions: would the name be free without these holds?
 --
@@ -31,7 +35,7 @@ if state.kind ~= policy.kind then
   for field in pairs(state) do
     state[field] = common[field] and state[field]
   end
-  state.kind, state.due = policy.kind, state.kind and now
+  state.kind, state.due, state.dlock = policy.kind, state.kind and now, policy.format or 1
 end
 
 if policy.begin then
@@ -41,7 +45,8 @@ if state.nap and state.nap <= now then
   state.nap = nil
 end
 
-local engine = {}
+local waiters = policy.queue or queue
+local engine = { waiters = waiters }
 local removed = false
 local server = ARGV[3] -- differs after a restart or a failover; empty if the client cannot tell
 
@@ -53,16 +58,16 @@ local function warn(waiter)
 end
 
 local function step_out(entry)
-  local first = state.head == entry.id
-  queue.unlink(entry)
-  warn(first and state.stale and queue.head())
+  local was_warned = policy.queue or state.head == entry.id
+  waiters.unlink(entry)
+  warn(was_warned and state.stale and waiters.head())
 end
 
 -- `due` is no later than any deadline. Waiters call then, so each expiry is acted on in time.
 function engine.set_deadline(entry, deadline)
   if state.due and deadline < state.due and not state.cursor then
     state.stale = math.max(state.stale or 0, state.due)
-    warn(queue.head())
+    warn(waiters.head())
   end
   entry.deadline = deadline
   state.due = math.min(state.due or deadline, deadline)
@@ -140,9 +145,10 @@ function engine.linger(entry, deadline)
   end
 end
 
+-- Receipts expire in batches, or a stream of them would keep the sweep going.
 function engine.keep_receipt(receipt, lease)
   receipt.role = 'done'
-  engine.set_deadline(receipt, now + lease)
+  engine.set_deadline(receipt, now + lease + -now % math.ceil(lease / 4))
   state.receipts = math.max(state.receipts or 0, receipt.deadline)
 end
 
@@ -235,6 +241,7 @@ local function grant(entry)
   if entry.role == 'wait' then
     step_out(entry)
   end
+  local replaced = policy.replaces and policy.replaces(entry)
   local again, token = reenters(entry)
   token = again and token and token_to_share(entry, token)
   entry.role, entry.token, entry.since = 'hold', token or number(), now
@@ -245,6 +252,10 @@ local function grant(entry)
     owners.add(entry)
   end
   store.put(entry)
+  if replaced then
+    engine.recount(replaced, replaced.count, replaced.count)
+    mail.tell(replaced)
+  end
 end
 
 local function may_enter(entry)
@@ -254,8 +265,8 @@ local function may_enter(entry)
   if not policy.admits(entry) then
     return false
   end
-  local head = queue.head()
-  return not head or not queue.earlier(head, entry) or not (entry.fair or owed(head))
+  local head = waiters.head()
+  return not head or not waiters.earlier(head, entry) or not (entry.fair or owed(head))
 end
 
 -- A waiter's own try: it enters if it may, or else is in its place if it is willing to wait.
@@ -276,7 +287,7 @@ function engine.attempt(entry, willing)
   elseif not willing then
     engine.remove(entry)
   elseif entry.role == 'aside' then
-    queue.insert(entry)
+    waiters.insert(entry)
   end
 end
 
@@ -300,8 +311,8 @@ end
 function engine.advance()
   local watched = state.watched
   state.watched = nil
-  while state.head and store.step() do
-    local head = engine.find(state.head)
+  while waiters.head() and store.step() do
+    local head = engine.find(waiters.head().id)
     if head then
       head = policy.next and policy.next(head) or head
       -- A dead head is passed over when it could be served, or has to pass on a warning.

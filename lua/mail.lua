@@ -2,7 +2,7 @@
 -- luacheck: globals key request suffix channel_of status_of publish listens, ignore 241/mail
 
 local mail = {}
-local replied, told, heard, news = {}, {}, {}, nil
+local replied, told, heard, news, attached = {}, {}, {}, nil, nil
 
 function mail.is_callers(id)
   return channel_of(id) == channel_of(request.id)
@@ -18,6 +18,11 @@ end
 
 function mail.reply(entry)
   replied[#replied + 1] = entry
+end
+
+-- Bytes that end the reply, after an empty line.
+function mail.attach(bytes)
+  attached = bytes
 end
 
 function mail.tell(entry)
@@ -45,5 +50,6 @@ function mail.send(heading)
   if news then
     publish(key .. ':' .. suffix, news)
   end
+  lines[#lines + 1] = attached and '\n' .. attached
   return table.concat(lines, '\n')
 end

@@ -26,6 +26,7 @@ elseif state.due then
   local naps = state.nap and mail.is_callers(state.head)
   check_in = math.max(math.min(state.due, naps and state.nap or state.due) - now, 1)
   check_in = math.min(check_in, state.watched and WATCH or check_in)
+  check_in = state.alarm and math.min(check_in, state.alarm - now) or check_in
 end
 local queued = store.unfinished and '1' or state.nap and 'nap' or '0'
 return mail.send(string.format('%.0f %s %s', check_in, queued, answer or ''))

@@ -2,20 +2,21 @@
 -- luacheck: globals key text inflate, ignore 211/request 211/now 211/number 211/read 211/write
 -- luacheck: ignore 231/inflated 211/outlasts
 
-local FORMAT = 1
+local NEWEST = 2 -- the highest format that these scripts know
+local FOREVER = 9e13 -- as `state.keep`
 
 local request = cjson.decode(ARGV[1])
 local clock = redis.call('TIME')
 local micros = clock[1] * 1000000 + clock[2]
 local now = math.floor(micros / 1000)
 
-local state = { dlock = FORMAT, last = '0' }
+local state = { dlock = 1, last = '0' }
 if text then
   local readable
   readable, state = pcall(cjson.decode, text)
   if not (readable and type(state) == 'table' and type(state.dlock) == 'number') then
     return '!foreign'
-  elseif state.dlock > FORMAT then
+  elseif state.dlock > NEWEST then
     return '!format'
   end
 elseif redis.call('EXISTS', key) == 1 then
@@ -52,6 +53,9 @@ local function write(summary, records)
     fields[2 * i + 1], fields[2 * i + 2] = record.id, cjson.encode(record)
   end
   redis.call('HSET', key, unpack(fields))
+  if state.keep == FOREVER and type(redis.pcall('PERSIST', key)) == 'number' then
+    return -- no volatile-* policy can evict it now
+  end
   local since = math.max(now, math.floor(state.last / 1000))
   local expiry = math.max(state.horizon, state.keep or since + (state.shortest or request.lease))
   redis.call('PEXPIREAT', key, string.format('%.0f', expiry))

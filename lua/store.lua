@@ -5,7 +5,7 @@
 local STEPS = 100 -- entries that one call may work through, so that no call stalls Redis
 
 local store = { steps = STEPS, unfinished = false, grows = false }
-local records, changed, absent = { state = state }, {}, {}
+local records, changed, absent, bytes = { state = state }, {}, {}, nil
 if inflated then
   records[inflated.id] = inflated
 end
@@ -19,17 +19,41 @@ function store.get(id)
   return record or nil
 end
 
+-- With `store.index`, the records that have a deadline are kept in its set `leased`.
 function store.put(record)
+  if store.index and record.deadline then
+    store.index.add('leased', record)
+  end
   records[record.id], changed[record.id] = record, true
 end
 
 -- A record that came and went within this call, such as a failed try, is no change.
 function store.delete(record)
+  if store.index and record.deadline then
+    store.index.remove('leased', record)
+  end
   records[record.id], changed[record.id] = false, not absent[record.id] or nil
 end
 
--- One page of the records, and the cursor of the next page, if there is one.
+-- A field that is not a record. A call may put one.
+function store.put_bytes(id, value)
+  bytes = { id, value }
+end
+
+function store.get_bytes(id)
+  return redis.call('HGET', key, id)
+end
+
+-- The ids of a page of the records, and the cursor of the next page, if there is one. It may leave
+-- out those that have no deadline.
 function store.scan(cursor)
+  if store.index then
+    local page, following = store.index.scan('leased', cursor, math.ceil(STEPS / 2))
+    for i, record in ipairs(page) do
+      page[i] = record.id
+    end
+    return page, following
+  end
   local page = redis.call('HSCAN', key, cursor or '0', 'COUNT', STEPS)
   local fields, ids = page[2], { inflated and inflated.id or nil }
   for i = 1, #fields, 2 do
@@ -81,6 +105,9 @@ function store.commit()
     end
   end
   -- A full Redis judges a script by its first write. HDEL passes, so only newcomers are refused.
+  if bytes then
+    redis.call('HSET', key, bytes[1], bytes[2])
+  end
   if #deletes > 0 or not store.grows then
     redis.call('HDEL', key, '', unpack(deletes))
   end

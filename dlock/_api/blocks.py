@@ -94,7 +94,7 @@ class OpenBlocks:
         caller, grant = ask()
         own = [block for block in reversed(blocks) if caller and block.caller.home == caller.home]
         best = [block for block in own if block.grant is grant]
-        best += [block for block in own if not block.grant.valid]
+        best += [block for block in own if not block.grant._is_valid()]
         best += [b for b in blocks if b.grant is grant or (not grant and b.grant._is_owed())]
         return best[0] if best else None
 

@@ -23,11 +23,16 @@ from dlock._transport.request import Call
 
 
 async def acquire(
-    session: Session, options: Options, caller: Owner, wait: Wait, count: int = 1
+    session: Session,
+    options: Options,
+    caller: Owner,
+    wait: Wait,
+    count: int = 1,
+    terms: bytes = b"",
 ) -> Grant | None:
     """Makes a new entry and sees it through. None means that the name stayed busy."""
     wait.check()
-    row = Row(session.table, options, caller, count)
+    row = Row(session.table, options, caller, count, terms)
     try:
         session.table.open(row, wait)
         return await contend(session, row, wait)
@@ -133,10 +138,11 @@ async def park(session: Session, row: Row, wait: Wait) -> Grant | None:
     while row.state is QUEUED and not row.news and not wait.is_over():
         await wait.park(wait.deadline, row.stream)
     wait.check()
-    # Otherwise it asks again: to have replicas confirm the grant, or because a hold that is not
-    # renewed has to start with a whole lease, not with the rest of a waiter's.
+    # Otherwise it asks again: to have replicas confirm the grant, to be sent its job, or because a
+    # hold that is not renewed has to start with a whole lease, not with the rest of a waiter's.
     options, since = row.options, row.subscription.ready_since if row.subscription else math.inf
-    if options.renew and session.router.trusts_messages(options.key, options.lease, since):
+    suffices = options.renew and not options.has_job
+    if suffices and session.router.trusts_messages(options.key, options.lease, since):
         return session.table.claim(row)
     return None
 

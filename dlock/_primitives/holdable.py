@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from typing import Any, Protocol, Self
 
-from dlock._errors import AcquireTimeout, NotOwnerError
+from dlock._errors import AcquireTimeout, DlockError, NotOwnerError
 from dlock._protocol.options import Options
 from dlock._runtime.base import Steps
 from dlock._session.grant import Grant
@@ -48,6 +48,12 @@ class Holdable(ABC):
     ) -> Releasing:
         """`taken` is the grant with which a block began, if this is the block's end."""
 
+    def end_block(
+        self, session: Session, caller: Owner, count: int, taken: Any, raised: Any
+    ) -> Releasing:
+        """`raised` is the class of what the block's body raised, if anything."""
+        return self.release(session, caller, count, None, taken)
+
     @abstractmethod
     async def extend(self, session: Session, caller: Owner, span: float | None) -> None: ...
 
@@ -64,7 +70,7 @@ class Holdable(ABC):
     @abstractmethod
     async def queue_length(self, session: Session) -> int: ...
 
-    def timed_out(self, timeout: float) -> AcquireTimeout:
+    def timed_out(self, timeout: float) -> DlockError:
         return AcquireTimeout(f"it was still busy after {timeout:g} seconds", self.options.name)
 
 

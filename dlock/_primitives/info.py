@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from dlock._info import Info, Party
-from dlock._primitives import barrier, condition, election, latch, semaphore
+from dlock._primitives import barrier, condition, election, latch, scheduler, semaphore
 from dlock._protocol import calls
 from dlock._protocol.options import Options
 from dlock._protocol.replies import Reply
@@ -22,6 +22,8 @@ _SUMMARIES = {
     "latch": latch.summary,
     "barrier": barrier.summary,
     "election": election.summary,
+    "gate": scheduler.summary,
+    "jobs": scheduler.summary,
 }
 
 
@@ -39,11 +41,12 @@ async def info(session: Session, options: Options, first: Reply | None = None) -
 
 
 async def position(session: Session, options: Options) -> int | None:
-    """The place in the queue, from 1, of the first of this handle's waiters."""
+    """The place, from 1, of this handle's first waiter in the queue, or in its key's line."""
     rows = list(session.table.rows.values())
     ids = {row.id.decode() for row in rows if row.options is options and row.is_waiting}
     waiters = (await info(session, options)).waiters if ids else []
-    return next((place for place, party in enumerate(waiters, 1) if party.id in ids), None)
+    own = next((party for party in waiters if party.id in ids), None)
+    return [party for party in waiters if party.key == own.key].index(own) + 1 if own else None
 
 
 def _describe(options: Options, records: dict[str, Record], now: int) -> Info:
@@ -55,7 +58,8 @@ def _describe(options: Options, records: dict[str, Record], now: int) -> Info:
             expires_in = max(first.expires_in, party.expires_in)
             party = replace(first, count=first.count + party.count, expires_in=expires_in)
         holders[token] = party
-    waiters = sorted((r for r in live if r["role"] == "wait"), key=lambda r: int(r["ticket"]))
+    waiters = [record for record in live if record["role"] == "wait"]
+    waiters.sort(key=lambda record: (-record.get("priority", 0), int(record["ticket"])))
     lists: dict[str | None, list[Party]] = {}
     for record in waiters:
         lists.setdefault(record.get("list"), []).append(_party(record, now))
@@ -85,4 +89,6 @@ def _party(record: Record, now: int) -> Party:
         thread=unescape(thread),
         age=(now - record["since"]) / 1000,
         expires_in=(record["deadline"] - now) / 1000,
+        key=unescape(record["key"]) if "key" in record else None,
+        priority=int(record.get("priority", 0)),
     )

@@ -69,6 +69,9 @@ class MultiGrant:
         if not self._holds:
             raise LockLostError("the multilock was released", self._grants[0].name)
 
+    def _is_valid(self) -> bool:
+        return self.valid
+
     def _is_owed(self) -> bool:
         return bool(self._holds)
 

@@ -17,7 +17,7 @@ from dlock._session.session import Session
 from dlock._session.wait import Wait
 
 
-def _too_many(name: str) -> TooManyReleases:
+def too_many(name: str) -> TooManyReleases:
     return TooManyReleases("that many permits are not held", name)
 
 
@@ -33,7 +33,7 @@ class Semaphore(OneName):
         limit = _checks.integer(permits, "permits")
         fields = b',"limit":%d,"ttl":0' % limit
         options = defaults.options(
-            name, "semaphore", terms, mode="shared", limit=limit, fields=fields, not_held=_too_many
+            name, "semaphore", terms, mode="shared", limit=limit, fields=fields, not_held=too_many
         )
         options.owner = options.owner or new_id()
         if max_queue is not None:

@@ -17,7 +17,7 @@ from dlock._transport.request import Call
 
 GRANTS = b" hold "  # in a reply that grants or renews a hold
 
-_CREATE = b'{%b"id":"%b","lease":%d,"seq":%d%b,"entry":{"owner":"%b","count":%d,"who":"%b",%b}}'
+_CREATE = b'{%b"id":"%b","lease":%d,"seq":%d%b,"entry":{"owner":"%b","count":%d,"who":"%b",%b%b}}'
 _UPDATE = b'{%b"id":"%b","lease":%d%b,"updates":[%b]}'
 _KEEP = b'{"id":"%b","count":%d,"seq":%d,"lease":%d}'
 
@@ -29,6 +29,8 @@ class Subject(Protocol):
     id: bytes
     owner: bytes
     who: bytes
+    terms: bytes
+    finished: bool
     count: int
     seq: int
     ticket: bytes
@@ -61,6 +63,7 @@ def _create(entry: Subject, op: str, thin: bytes, more: bytes) -> Call:
         count,
         entry.who,
         options.json,
+        entry.terms,
     )
     call = Call(scripts.engine(options.kind, op), options.key, body, GRANTS)
     if options.excludes and (op == "acquire" or entry.ticket):
@@ -126,6 +129,8 @@ def keep(entry: Subject, lease: float) -> bytes:
 def leave(entry: Subject, now: float) -> bytes:
     """The update that removes an entry. A receipt stops late copies of its acquire."""
     more = b',"bury":true' if entry.unanswered else b""
+    if entry.finished:
+        more += b',"finished":true'
     if entry.free_at:
         more += b',"linger":%d' % max(ms(entry.free_at - now), 0)
     return b'{"id":"%b","count":0%b}' % (entry.id, more)

@@ -47,6 +47,7 @@ class Options:
     limit: int = 0  # a semaphore's permits, a latch's count, a barrier's parties
     ttl: float = 0.0
     excludes: bool = True  # whether a grant is a hold, and not just leave to go on
+    has_job: bool = False  # a grant comes with a job, which another client may claim
     not_held: Callable[[str], NotOwnerError] = _not_the_owner
 
     # The handle's last lost hold. The handle keeps it because the session may not.

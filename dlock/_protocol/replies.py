@@ -63,15 +63,18 @@ _QUIET = {b"-1 0 ": _heading(b"-1 0 ")}  # that of every uncontended cycle
 
 
 class Reply:
-    __slots__ = ("answer", "expiry", "nap", "sent", "statuses", "unfinished")
+    __slots__ = ("answer", "attachment", "expiry", "nap", "sent", "statuses", "unfinished")
 
     def __init__(self, text: bytes, sent: float) -> None:
         first, _, rest = text.partition(b"\n")
         # Seconds until something on the name may expire, or 0 while Redis is still clearing up;
         # whether the queue has more waiters to serve; whether its head has been left asleep.
         self.expiry, self.unfinished, self.nap, self.answer = _QUIET.get(first) or _heading(first)
-        one = rest and b"\n" not in rest
-        self.statuses = [Status(rest)] if one else list(map(Status, rest.splitlines()))
+        if rest and b"\n" not in rest:
+            self.statuses, self.attachment = [Status(rest)], b""
+        else:
+            rest, _, self.attachment = rest.partition(b"\n\n")
+            self.statuses = list(map(Status, rest.splitlines()))
         self.sent = sent
 
 

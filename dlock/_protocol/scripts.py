@@ -8,6 +8,9 @@ from dlock._transport.request import Script
 _PACKAGE = Path(__file__).parent.parent
 _LUA = _PACKAGE / "_lua" if (_PACKAGE / "_lua").is_dir() else _PACKAGE.parent / "lua"
 _SHORTCUTS = "acquire", "update"
+_NUMBERED = "submit", "cancel", "configure"
+_SCHEDULER = "index", "limits", "scheduler"
+_BUILDS_ON = {"election": ("policies/lock",), "gate": _SCHEDULER, "jobs": _SCHEDULER}
 
 
 def _join(*parts: str) -> Script:
@@ -18,16 +21,17 @@ def _join(*parts: str) -> Script:
 def engine(kind: str, request: str) -> Script:
     """A script builds all its functions anew in every call, so each request has its own."""
     shortcut = [f"shortcuts/{request}"] if kind == "lock" and request in _SHORTCUTS else []
-    policies = [f"policies/{name}" for name in (["lock", kind] if kind == "election" else [kind])]
+    once = ["once"] if request in _NUMBERED else []
     return _join(
         *("thin", "open", "links", "channels", *shortcut),
-        *("store", "queue", "mail", "owners", *policies, "engine", f"requests/{request}", "main"),
+        *("store", "queue", "mail", "owners", *_BUILDS_ON.get(kind, ()), f"policies/{kind}"),
+        *("engine", *once, f"requests/{request}", "main"),
     )
 
 
 @functools.cache
 def inspect() -> Script:
-    return _join("thin", "open", "inspect")
+    return _join("thin", "open", "store", "index", "inspect")
 
 
 @functools.cache

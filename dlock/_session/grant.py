@@ -80,6 +80,9 @@ class Grant:
                 self._lost.set()
             return self._lost
 
+    def _is_valid(self) -> bool:
+        return self.valid
+
     def _is_owed(self) -> bool:
         return self._entry.is_owed
 
@@ -92,7 +95,7 @@ class Grant:
             self._lost.set()
         for group in list((self._groups or {}).values()):
             group._tell_loss()
-        for callback in self._callbacks:
+        for callback in () if self._entry.is_claimed else self._callbacks:
             self._callbacks = self._callbacks[1:]
             self._table.runtime.call_back(callback, self)
 

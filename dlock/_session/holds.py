@@ -141,6 +141,11 @@ async def withdraw_all(session: Session, rows: list[Row], wait: Wait) -> None:
                 session.table.apply(row, Entry.release_failed, session.now())
 
 
+def finish(session: Session, row: Row) -> None:
+    """Has the entry's release finish its job, and not give it back."""
+    session.table.apply(row, Entry.finish)
+
+
 def notify(session: Session, row: Row, condition: str, waiters: int) -> None:
     """Books a notify on a hold. At the latest it is sent before the hold ends."""
     table = session.table

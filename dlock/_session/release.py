@@ -89,7 +89,7 @@ class Release:
                 return plan
         if options.named and not self._grant:
             self._elsewhere = rest
-        else:
+        elif not (self._grant and self._grant._entry.is_claimed):
             self.refusal = options.not_held(options.name)
         return []
 
@@ -131,6 +131,8 @@ class Release:
 
     def _found_nothing(self, row: Row, found: bytes) -> None:
         options, table = self._options, self._session.table
+        if found == DONE and options.has_job:
+            return  # another worker has just claimed it
         if found == DONE and options.named and not self._grant:
             self._stale += 1
         elif found == DONE and options.named:

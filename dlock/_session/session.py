@@ -63,6 +63,7 @@ class Session:
         self.subscriber = Subscriber(runtime, self.router)
         self._renewer = Renewer(self.table, self.router, self.listen)
         self._channel = f"{namespace}:".encode("utf-8", "surrogatepass") + self.table.id
+        self._senders: list[bytes] = []  # ids under which no numbered request is in flight
         sessions[self.table.id] = self
 
     def channel(self, options: Options) -> bytes:
@@ -187,10 +188,28 @@ class Session:
         await self.finish_serving(options, reply)
         return reply
 
-    async def status(self, options: Options, **fields: object) -> Reply:
+    async def numbered(
+        self, options: Options, op: str, args: tuple[bytes, ...] = (), /, **fields: object
+    ) -> Reply:
+        """As `once`, for requests that come in streams: each replaces its sender's last receipt."""
+        table, receipt = self.table, 1.5 * min(max(options.lease, 2 * GRACE), LONGEST_OUTAGE)
+        with table.mutex:
+            table.require_open(options)
+            sender = self._senders.pop() if self._senders else table.new_id()
+        fields |= {"serial": table.new_serial(), "receipt": ms(receipt)}
+        call = calls.request(options, op, sender, **fields)
+        call.args, call.confirm, call.expires = args, b"", self.now() + receipt / 2
+        try:
+            reply = await self.call(options, call)
+        finally:
+            self._senders.append(sender)
+        await self.finish_serving(options, reply)
+        return reply
+
+    async def status(self, options: Options, op: str = "status", /, **fields: object) -> Reply:
         """Its answer is the length of the queue or of a `list`, and the policy's own figures."""
         self.table.require_open(options)
-        return await self.call(options, calls.request(options, "status", self.table.id, **fields))
+        return await self.call(options, calls.request(options, op, self.table.id, **fields))
 
     async def figures(self, options: Options, **fields: object) -> list[int]:
         return [int(word) for word in (await self.status(options, **fields)).answer.split()]

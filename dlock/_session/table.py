@@ -54,8 +54,11 @@ class Row(Entry):
         "subscription", "table", "told", "trace", "visit_at", "wait",
     )  # fmt: skip
 
-    def __init__(self, table: Table, options: Options, caller: Owner, count: int) -> None:
-        Entry.__init__(self, table.new_id(), options, options.owner or caller.id, caller.who, count)
+    def __init__(
+        self, table: Table, options: Options, caller: Owner, count: int, terms: bytes = b""
+    ) -> None:
+        owner = options.owner or caller.id
+        Entry.__init__(self, table.new_id(), options, owner, caller.who, count, terms)
         self.table, self.caller = table, caller
         self.flow = Flow(caller) if caller.has_flows else None
         self.opened = table.now()
@@ -211,7 +214,7 @@ class Table:
             now = self.now()
             if status.token != status.stamp:
                 self._check_reentry(row, status)
-            row.answered(status, reply.sent, now, reply.nap)
+            row.answered(status, reply.sent, now, reply.nap, reply.attachment)
             row.request_over(unanswered)
             if status.role == DONE and row.id in self.rows:
                 del self.rows[row.id]
@@ -309,7 +312,7 @@ class Table:
         if row.grant:
             row.grant._tell_loss()
         row.told = True
-        if row.loss != CLOSED:
+        if row.loss != CLOSED and not row.is_claimed:
             level = logging.WARNING if options.renew else logging.DEBUG
             self.log(level, "lost %r (token %d): %s", options.name, row.token, row.loss)
 

@@ -59,13 +59,16 @@ class Renewal(NamedTuple):
 
 class Entry:
     __slots__ = (
-        "anew", "barged", "count", "deadline", "free_at", "id", "loss", "news", "notifies",
-        "options", "owner", "queued", "releases", "result", "send_at", "seq", "stamp", "state",
-        "taken", "ticket", "token", "unanswered", "who",
+        "anew", "attachment", "barged", "count", "deadline", "finished", "free_at", "id", "loss",
+        "news", "notifies", "options", "owner", "queued", "releases", "result", "send_at", "seq",
+        "stamp", "state", "taken", "terms", "ticket", "token", "unanswered", "who",
     )  # fmt: skip
 
-    def __init__(self, id: bytes, options: Options, owner: bytes, who: bytes, count: int) -> None:
+    def __init__(
+        self, id: bytes, options: Options, owner: bytes, who: bytes, count: int, terms: bytes = b""
+    ) -> None:
         self.id, self.options, self.owner, self.who = id, options, owner, who
+        self.terms = terms  # JSON for its policy, besides what its options have
         self.state = REQUESTING
         self.count = count  # of holds, or permits
         self.taken = 0  # of the count, what other clients have released for a named owner
@@ -76,6 +79,8 @@ class Entry:
         self.ticket = b""  # its place in the order of arrival
         self.token = 0
         self.result = 0  # what a grant says besides: notified or not, or an index at a barrier
+        self.attachment = b""  # the job that came with its grant
+        self.finished = False  # that job is done, and not to be given back
         self.anew = False  # it must not re-enter a hold that is older than itself
         self.queued = False  # it has had to wait
         self.barged = False  # it was granted ahead of a waiter
@@ -100,6 +105,11 @@ class Entry:
         return self.count > self.taken and (self.state is HELD or self.loss is not None)
 
     @property
+    def is_claimed(self) -> bool:
+        """Whether another worker has taken over its job, which is no mishap."""
+        return self.options.has_job and self.loss == RELEASED_ELSEWHERE
+
+    @property
     def due(self) -> float:
         """When time alone next calls for something: a `tick`, or a request."""
         if self.state is HELD or (self.state is QUEUED and not self.news):
@@ -118,7 +128,9 @@ class Entry:
         """`request` counted one copy as unanswered, to be safe. This is the true number."""
         self.unanswered += unanswered - 1
 
-    def answered(self, status: Status, sent: float, now: float, barged: bool = False) -> None:
+    def answered(
+        self, status: Status, sent: float, now: float, barged: bool = False, attachment: bytes = b""
+    ) -> None:
         """The reply to its caller's own request, which alone may change its stamp."""
         if self.state is not REQUESTING:
             return
@@ -129,7 +141,7 @@ class Entry:
         self.stamp, self.ticket = status.stamp, status.ticket
         self.deadline, self.result = sent + trusted(lease), self.result or int(status.result)
         if status.role == HOLD:
-            self.barged = barged
+            self.barged, self.attachment = barged, attachment
             self._accept(status, now, renew_at=sent + lease / 3)
         else:
             self.queued = True
@@ -272,6 +284,9 @@ class Entry:
             self.count, self.seq = self.count - holds, self.seq + 1
         else:
             self.give_up(now, holds)
+
+    def finish(self) -> None:
+        self.finished = True
 
     def release_at(self, when: float) -> None:
         self.free_at = when

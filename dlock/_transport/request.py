@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import hashlib
 import math
 from typing import Any
@@ -42,15 +43,20 @@ class Request:
 class Script:
     def __init__(self, source: bytes) -> None:
         self.source = source
-        sha = hashlib.sha1(source, usedforsecurity=False).hexdigest()
+        self.sha = sha = hashlib.sha1(source, usedforsecurity=False).hexdigest()
         # EVALSHA, packed but for its key and three arguments
         self.template = b"*7" + pack("EVALSHA", sha, 1)[2:] + b"$%d\r\n%b\r\n$%d\r\n%b\r\n%b"
+
+
+@functools.lru_cache(1024)
+def _packed(suffix: tuple[bytes, bytes]) -> bytes:
+    return pack(*suffix)[4:]
 
 
 class Call(Request):
     """A script call. The router packs it, since its last arguments depend on the server."""
 
-    __slots__ = ("body", "confirm", "expires", "frees", "key", "script", "takes")
+    __slots__ = ("args", "body", "confirm", "expires", "frees", "key", "script", "takes")
 
     def __init__(
         self,
@@ -62,11 +68,17 @@ class Call(Request):
     ) -> None:
         Request.__init__(self, b"")
         self.script, self.key, self.body = script, key, body
+        self.args: tuple[bytes, ...] = ()  # raw bytes, which follow the usual arguments
         self.confirm = confirm  # a reply with this in it counts only once replicas have the write
         self.frees = frees  # it gives something up, which a deposed primary must not alone know
         self.expires = math.inf  # after this, Redis might take a copy for a new request
         self.takes = 0.0  # the lease of the new hold that it asks for, if it does
 
-    def pack(self, suffix: bytes) -> None:
-        key, body = self.key, self.body
-        self.data = self.script.template % (len(key), key, len(body), body, suffix)
+    def pack(self, suffix: tuple[bytes, bytes], whole: bool = False) -> None:
+        """`whole` sends the script itself, for a server that does not have it."""
+        script, key, body = self.script, self.key, self.body
+        if whole or self.args:
+            command = ("EVAL", script.source) if whole else ("EVALSHA", script.sha)
+            self.data = pack(*command, 1, key, body, *suffix, *self.args)
+        else:
+            self.data = script.template % (len(key), key, len(body), body, _packed(suffix))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -23,19 +22,12 @@ from dlock._transport.grace import Grace
 from dlock._transport.node import Dial, Node, Nodes
 from dlock._transport.replicas import Replicas
 from dlock._transport.request import Call
-from dlock._transport.resp import pack
 from dlock._transport.settings import Address, Deployment, describe
 from dlock._transport.topology import Topology
 
 HOPS = 6  # round trips in one attempt, for redirects and missing scripts
 
 Routes = dict[Address, list[Call]]
-
-
-@functools.lru_cache(1024)
-def _suffix(channel_suffix: bytes, run_id: bytes) -> bytes:
-    """A script's last two arguments, packed."""
-    return pack(channel_suffix, run_id)[4:]
 
 
 class Router:
@@ -74,7 +66,7 @@ class Router:
             call = calls[0]
             if self._grace and self._grace.holds_back(node, call):
                 return
-            call.pack(_suffix(self.channel_suffix, node.greeting.run_id))
+            call.pack((self.channel_suffix, node.greeting.run_id))
             await connection.exchange(calls, patience, deadline, urgent)
             if type(call.outcome) is bytes:
                 return
@@ -154,9 +146,9 @@ class Router:
         script, suffix = call.script, (self.channel_suffix, node.greeting.run_id)
         if type(call.outcome) is NoScriptError and node.loaded.get(script, -math.inf) < call.sent:
             node.loaded[script] = self._now()
-            call.data = pack("EVAL", script.source, 1, call.key, call.body, *suffix)
+            call.pack(suffix, whole=True)
         else:
-            call.pack(_suffix(*suffix))
+            call.pack(suffix)
 
     def _reroute(self, address: Address, calls: Sequence[Call], routes: Routes) -> Routes:
         """Adds the calls whose errors say that the script has not run, and where it would."""

@@ -2,7 +2,7 @@
 -- Without `room`, an entry that cannot enter is withdrawn.
 -- With `place`, it answers with the place at which it joined.
 -- With `anew`, it backs out of an older hold that it has re-entered, and waits for that to end.
--- luacheck: globals request store state mail policy engine, ignore 211/handle
+-- luacheck: globals request store mail policy engine, ignore 211/handle
 
 local function handle()
   local entry = engine.find(request.id)
@@ -16,7 +16,7 @@ local function handle()
   end
   if request.seq >= (entry.seq or 0) then
     local willing = request.room
-      and (not store.grows or request.ticket or state.length < request.room)
+      and (not store.grows or request.ticket or engine.waiters.length(entry) < request.room)
     entry.seq = request.seq
     if entry.list then -- its wait on a condition is over
       engine.transfer(entry)
@@ -35,8 +35,11 @@ local function handle()
     end
   end
   mail.reply(entry)
+  if policy.attachment and entry.role == 'hold' then
+    mail.attach(policy.attachment(entry))
+  end
   if request.place and entry.role == 'wait' then
-    entry.place = entry.place or state.length -- kept for a resend
+    entry.place = entry.place or engine.waiters.place(entry) -- kept for a resend
   end
   return entry.place
 end

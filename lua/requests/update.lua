@@ -13,6 +13,7 @@ local function leave(entry, update)
       engine.linger(entry, now + update.linger)
       return left
     end
+    entry.finished = update.finished -- as against given back, if it has a job
     engine.remove(entry)
   end
   if update.bury then -- a copy of its `acquire` may still be on the way

@@ -31,6 +31,7 @@ class Block(Generic[GrantT]):
     """What `async with` can hold."""
 
     _timeout, _count = math.inf, 1
+    _interrupt: Interrupt | None = None
 
     def __init__(self, sessions: TaskSessions, primitive: Holdable) -> None:
         self._sessions, self._primitive, self._options = sessions, primitive, primitive.options
@@ -42,7 +43,7 @@ class Block(Generic[GrantT]):
     async def _enter(self, session: Session, caller: Owner, block: OpenBlock) -> GrantT:
         try:
             self._blocks.open(block, session, caller)
-            wait = Wait(session.runtime, self._options.name, self._timeout)
+            wait = Wait(session.runtime, self._options.name, self._timeout, self._interrupt)
             wait.block = weakref.ref(block)
             grant: GrantT | None = await self._primitive.acquire(session, caller, wait, self._count)
             if grant is None:
@@ -60,18 +61,20 @@ class Block(Generic[GrantT]):
         ended = block and self._options.named and loop_of(block.session).is_closed()
         try:
             if not block or ended or block.session.table.pid != os.getpid():
-                await self._sessions.as_caller(self._exit, None, anyone=True)
+                await self._sessions.as_caller(self._exit_as_caller, anyone=True)
             else:
-                await on_loop_of(
-                    block.session, self._exit(block.session, block.caller, block.grant)
-                )
+                await on_loop_of(block.session, self._exit(block, raised))
         except DlockError as failure:
             if not raised:
                 raise
             log.debug("not raised over the body's own error: %s", failure)
 
-    async def _exit(self, session: Session, caller: Owner, taken: Any) -> None:
-        await self._primitive.release(session, caller, self._count, None, taken).begin().send()
+    async def _exit(self, block: OpenBlock, raised: object) -> None:
+        given = block.session, block.caller, self._count, block.grant, raised
+        await self._primitive.end_block(*given).begin().send()
+
+    async def _exit_as_caller(self, session: Session, caller: Owner) -> None:
+        await self._primitive.release(session, caller, self._count).begin().send()
 
     def _ask(self) -> tuple[Owner | None, Any]:
         caller = self._sessions.caller(anyone=bool(self._options.owner))

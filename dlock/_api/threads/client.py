@@ -12,11 +12,24 @@ from dlock._api.threads.barrier import Barrier
 from dlock._api.threads.election import Election
 from dlock._api.threads.latch import Latch
 from dlock._api.threads.locks import Lock, MultiLock, RWLock, Semaphore
+from dlock._api.threads.scheduled import Gate, Job, Jobs
 from dlock._api.threads.sessions import ThreadSessions
 from dlock._checks import Duration
 from dlock._info import Info, Party, ServerInfo
-from dlock._primitives import admin, barrier, checkup, election, latch, lock, multilock, semaphore
+from dlock._primitives import (
+    admin,
+    barrier,
+    checkup,
+    election,
+    gate,
+    jobs,
+    latch,
+    lock,
+    multilock,
+    semaphore,
+)
 from dlock._primitives.multilock import MultiGrant
+from dlock._primitives.scheduler import Rate, Scheduler
 from dlock._protocol.options import Terms
 from dlock._runtime.threads import run
 from dlock._session.grant import Grant
@@ -99,6 +112,42 @@ class Client:
         terms = Terms(fair, lease, renew, owner, on_lost)
         made = semaphore.Semaphore(self._defaults, name, terms, permits, max_queue)
         return Semaphore(self._sessions, made)
+
+    def gate(
+        self,
+        name: str,
+        permits: int | None,
+        *,
+        per_key: int | None = None,
+        rate: Rate | None = None,
+        max_queue: int | None = None,
+        lease: Duration | None = None,
+        on_lost: Callable[[Grant], object] | None = None,
+    ) -> Gate:
+        """Permits for which keys, such as tenants, take turns. The caller waits.
+
+        At most `permits` run in all and `per_key` for one key, and a `rate` of (count, period)
+        limits how many start. If `max_queue` of its key wait already, one more gets `QueueFull`.
+        """
+        terms = Terms(lease=lease, on_lost=on_lost)
+        scheduler = Scheduler(self._defaults, name, "gate", terms, permits, per_key, rate)
+        return Gate(self._sessions, gate.new(scheduler, max_queue))
+
+    def jobs(
+        self,
+        name: str,
+        permits: int | None,
+        *,
+        per_key: int | None = None,
+        rate: Rate | None = None,
+        max_queue: int | None = None,
+        lease: Duration | None = None,
+        on_lost: Callable[[Grant], object] | None = None,
+    ) -> Jobs:
+        """A gate at which the job waits, in Redis, and occupies no worker until it may run."""
+        terms = Terms(lease=lease, on_lost=on_lost)
+        scheduler = Scheduler(self._defaults, name, "jobs", terms, permits, per_key, rate)
+        return Jobs(self._sessions, jobs.Jobs(scheduler, max_queue, Job))
 
     def multilock(
         self,

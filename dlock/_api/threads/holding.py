@@ -30,6 +30,7 @@ class Block(Generic[GrantT]):
     """What `with` can hold."""
 
     _timeout, _count = math.inf, 1
+    _interrupt: Interrupt | None = None
 
     def __init__(self, sessions: ThreadSessions, primitive: Holdable) -> None:
         self._sessions, self._primitive, self._options = sessions, primitive, primitive.options
@@ -39,7 +40,7 @@ class Block(Generic[GrantT]):
         block, (session, caller) = OpenBlock(calling_frame()), self._sessions.caller()
         try:
             self._blocks.open(block, session, caller)
-            wait = Wait(session.runtime, self._options.name, self._timeout)
+            wait = Wait(session.runtime, self._options.name, self._timeout, self._interrupt)
             wait.block = weakref.ref(block)
             grant: GrantT | None = run(self._primitive.acquire(session, caller, wait, self._count))
             if grant is None:
@@ -56,7 +57,7 @@ class Block(Generic[GrantT]):
         block = release = None
         try:
             block = None if count else self._blocks.find(calling_frame(), self._ask)
-            release = self._release(block, count, grant)
+            release = self._release(block, count, grant, raised)
             run(release.begin().send())
         except DlockError as failure:
             if not raised:
@@ -65,17 +66,19 @@ class Block(Generic[GrantT]):
         except BaseException:
             if not (release or block or count):
                 block = self._blocks.find(calling_frame(), self._ask)
-            (release or self._release(block, count, grant)).begin().cut_short()
+            (release or self._release(block, count, grant, raised)).begin().cut_short()
             raise
 
     __exit__ = _exit
 
-    def _release(self, block: OpenBlock | None, count: int, grant: Grant | None) -> Releasing:
+    def _release(
+        self, block: OpenBlock | None, count: int, grant: Grant | None, raised: object
+    ) -> Releasing:
         if block:
             self._blocks.close(block)
         if block and block.session.table.pid == os.getpid():
-            return self._primitive.release(
-                block.session, block.caller, self._count, None, block.grant
+            return self._primitive.end_block(
+                block.session, block.caller, self._count, block.grant, raised
             )
         return self._primitive.release(*self._sessions.caller(), count or self._count, grant)
 

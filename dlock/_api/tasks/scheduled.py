@@ -1,0 +1,147 @@
+"""The gate and the job queue, which share permits among keys."""
+
+from __future__ import annotations
+
+from dlock import _checks
+from dlock._api.handle import Handle
+from dlock._api.tasks.grants import Grant
+from dlock._api.tasks.holding import Block, Hold
+from dlock._api.tasks.locks import NamedLock
+from dlock._api.tasks.sessions import TaskSessions
+from dlock._checks import Duration
+from dlock._info import Info, Stats
+from dlock._primitives import gate, info, jobs
+from dlock._primitives.holdable import check_grant
+from dlock._primitives.scheduler import UNSET, Rate, Unset
+from dlock._runtime.base import Steps
+from dlock._session.grant import Grant as AnyGrant
+from dlock._session.wait import Interrupt, OnQueued, check_wait
+
+
+class Limited:
+    """The limits of a gate or a job queue."""
+
+    _sessions: TaskSessions
+    _primitive: gate.Gate | jobs.Jobs
+
+    async def configure(
+        self,
+        *,
+        permits: int | Unset | None = UNSET,
+        per_key: int | Unset | None = UNSET,
+        rate: Rate | Unset | None = UNSET,
+        key: str | None = None,
+        weight: int | Unset = UNSET,
+    ) -> None:
+        """Stores the limits that are given: for all keys, or one `key`'s `weight` and `permits`.
+
+        They take effect at once, override every handle's, and last until `reset()`.
+        """
+        limits = {"permits": permits, "per_key": per_key, "rate": rate, "weight": weight}
+        await self._primitive.scheduler.configure(self._sessions.current, key, **limits)
+
+    async def reset(self, *, key: str | None = None) -> None:
+        """Removes all stored limits, or those of one `key`."""
+        await self._primitive.scheduler.reset(self._sessions.current, key)
+
+    async def stats(self) -> Stats:
+        """What runs and what waits, in all and for each busy key, and the limits in force."""
+        return await self._primitive.scheduler.stats(self._sessions.current)
+
+
+class Gate(Limited, NamedLock):
+    """Permits that keys take turns at. They belong to this handle. `Client.gate` makes one."""
+
+    _primitive: gate.Gate
+
+    def acquire(
+        self,
+        blocking: bool = True,
+        timeout: Duration | None = None,
+        *,
+        key: str = "",
+        priority: int = 0,
+        interrupt: Interrupt | None = None,
+        on_queued: OnQueued | None = None,
+    ) -> Steps[bool]:
+        """Takes a permit for `key`. False only ever means that its turn did not come in time."""
+        span = _checks.timeout(timeout, blocking)
+        return self._for_key(key, priority)._acquire(span, 1, interrupt, on_queued)
+
+    def release(self, *, grant: AnyGrant | None = None) -> Steps[None]:
+        """Returns a permit: that of `grant`, else the caller's newest, else the handle's oldest."""
+        check_grant(grant)
+        return self._release(1, grant)
+
+    def hold(
+        self, timeout: Duration | None = None, *, key: str = "", priority: int = 0
+    ) -> Hold[Grant]:
+        """A context manager and decorator that raises `AcquireTimeout` if no turn comes in time."""
+        return Hold(self._for_key(key, priority), _checks.timeout(timeout), 1)
+
+    def _for_key(self, key: str, priority: int) -> Gate:
+        return Gate(self._sessions, self._primitive.for_key(key, priority))
+
+
+class Job(jobs.BaseJob[Grant]):
+    """A job that this worker is running."""
+
+
+class Take(Block[Job]):
+    """What `take()` and `claim()` return."""
+
+    def __init__(
+        self,
+        sessions: TaskSessions,
+        primitive: jobs.Jobs,
+        timeout: float,
+        interrupt: Interrupt | None = None,
+    ) -> None:
+        check_wait(interrupt, None)
+        super().__init__(sessions, primitive)
+        self._timeout, self._interrupt = timeout, interrupt
+
+
+class Jobs(Limited, Handle):
+    """Jobs that wait in Redis, and whose keys take turns. `Client.jobs` makes one."""
+
+    _sessions: TaskSessions
+    _primitive: jobs.Jobs
+
+    def __init__(self, sessions: TaskSessions, primitive: jobs.Jobs) -> None:
+        super().__init__(sessions, primitive.options)
+        self._primitive = primitive
+
+    async def submit(
+        self, payload: bytes | str, *, key: str = "", priority: int = 0, id: str | None = None
+    ) -> str:
+        """Stores a job and returns its id. An `id` that waits or runs is not added again."""
+        return await self._primitive.submit(self._sessions.current, payload, key, priority, id)
+
+    def take(self, timeout: Duration | None = None, *, interrupt: Interrupt | None = None) -> Take:
+        """A context manager that waits for the next job that may run, or raises `AcquireTimeout`.
+
+        Its end finishes the job, also after an `Exception`. If the worker dies, loses its grant,
+        or is cancelled or interrupted, the job goes back to the front of its key's line.
+        """
+        return Take(self._sessions, self._primitive, _checks.timeout(timeout), interrupt)
+
+    def claim(self, id: str, token: int) -> Take:
+        """Like `take`, for a job that another worker has taken and passes on, with its permit.
+
+        Raises `LockLostError` unless the grant with that `token` still has it, so only one claim
+        succeeds. That grant's `lost` is then set, and the end of its block does nothing.
+        """
+        return Take(self._sessions, self._primitive.claiming(id, token), 0.0)
+
+    async def cancel(self, id: str) -> bool:
+        """Removes a job that has not started. False if there is none with that id."""
+        return await self._primitive.cancel(self._sessions.current, id)
+
+    async def queue_length(self) -> int:
+        """How many jobs have not started."""
+        return await self._primitive.queue_length(self._sessions.current)
+
+    async def info(self) -> Info:
+        """The workers that run a job, as its holders, and those that wait for one."""
+        return await info.info(self._sessions.current, self._options)

@@ -1,0 +1,17 @@
+-- Gives a request that has no entry one effect, however often it arrives. Its sender numbers its
+-- requests and makes one at a time, so one receipt for each sender is enough.
+-- luacheck: globals request engine, ignore 211/once
+
+local function once(act)
+  local receipt = engine.find(request.id) or { id = request.id, serial = 0 }
+  if request.serial > receipt.serial then
+    local answer, refusal = act()
+    if refusal then
+      return nil, refusal
+    end
+    receipt.serial, receipt.answer = request.serial, answer
+  end
+  -- A resend writes too, or replicas would have nothing to confirm.
+  engine.keep_receipt(receipt, request.receipt)
+  return receipt.answer
+end
