@@ -1,0 +1,115 @@
+"""The threads in a worker's main process that send jobs to the broker when their turn has come."""
+
+from __future__ import annotations
+
+import contextlib
+import threading
+import time
+from typing import Any
+
+from celery import signals
+
+import dlock
+from dlock.celery import _message
+from dlock.celery._task import Gated, log
+
+MOST = 16  # threads for one job queue
+PAUSE = 1.0  # seconds between tries while Redis or the broker is away
+RESEND, LONGEST_RESEND = 10.0, 600.0  # seconds after which an unclaimed message may have been lost
+
+
+class _Stopping(BaseException):
+    """Not an Exception, so that it gives the job back."""
+
+
+class Dispatcher:
+    """Each thread has one message in the broker at a time, so no flood can gather there."""
+
+    def __init__(self, app: Any, concurrency: int) -> None:
+        self._app, self._stop = app, dlock.Interrupt()
+        self._threads = [
+            threading.Thread(target=self._serve, args=[jobs], name="dlock-dispatcher", daemon=True)
+            for jobs in _queues(app)
+            for _ in range(min(concurrency, MOST))
+        ]
+        for thread in self._threads:
+            thread.start()
+
+    def stop(self) -> None:
+        self._stop.set()
+        until = time.monotonic() + 2 * PAUSE
+        for thread in self._threads:
+            thread.join(max(until - time.monotonic(), 0))
+
+    def _serve(self, jobs: dlock.Jobs) -> None:
+        with contextlib.suppress(_Stopping, dlock.Interrupted, dlock.ClientClosed):
+            while True:
+                try:
+                    with jobs.take(interrupt=self._stop) as job:
+                        self._dispatch(jobs, job)
+                except (dlock.UnavailableError, dlock.LockLostError, dlock.ConflictError) as error:
+                    log.warning("%s; trying again", error)
+                    time.sleep(PAUSE)
+
+    def _dispatch(self, jobs: dlock.Jobs, job: dlock.Job) -> None:
+        """Returns once the job has been claimed, or has gone back to its line."""
+        try:
+            body, options = _message.decode(jobs, job)
+        except (ValueError, TypeError, KeyError):
+            log.error("dropped %r of %r, which is not a task: %r", job, jobs.name, job.payload)
+            return
+        send_at, patience = 0.0, RESEND
+        while job.grant.valid:
+            if self._stop.is_set():
+                raise _Stopping
+            if (now := time.monotonic()) >= send_at:
+                try:
+                    _message.publish(self._app, body, options)
+                except Exception as error:  # or else the job would count as finished
+                    log.warning("could not send %r to the broker: %r", job, error)
+                    send_at = now + PAUSE
+                else:
+                    if patience >= LONGEST_RESEND:
+                        log.warning("no worker has started %r of %r; sent again", job, jobs.name)
+                    send_at, patience = now + patience, min(2 * patience, LONGEST_RESEND)
+            job.grant.lost.wait(PAUSE / 4)
+
+
+def _queues(app: Any) -> list[dlock.Jobs]:
+    return list({task.jobs: None for task in app.tasks.values() if isinstance(task, Gated)})
+
+
+_running: dict[object, Dispatcher] = {}  # by worker
+
+
+def _start(sender: Any, **_: object) -> None:
+    worker = sender.controller
+    concurrency = getattr(worker, "max_concurrency", None) or worker.concurrency
+    _running[worker] = Dispatcher(sender.app, concurrency)
+
+
+def _stop(sender: Any, **_: object) -> None:
+    if dispatcher := _running.pop(sender, None):
+        dispatcher.stop()
+
+
+def _discard(app: Any, header: Any) -> None:
+    """Finishes the job of a message that the worker will not run, or it would be sent for ever."""
+    for jobs in _queues(app) if header else ():
+        if jobs.name == header[0]:
+            with contextlib.suppress(dlock.DlockError), jobs.claim(*header[1:]):
+                pass
+
+
+def _revoked(sender: Any, request: Any, **_: object) -> None:
+    _discard(sender.app, getattr(request, _message.HEADER, None))
+
+
+def _unknown(sender: Any, message: Any, **_: object) -> None:
+    _discard(sender.app, (message.headers or {}).get(_message.HEADER))
+
+
+signals.worker_ready.connect(_start)
+signals.worker_shutdown.connect(_stop)
+signals.task_revoked.connect(_revoked)
+signals.task_unknown.connect(_unknown)
