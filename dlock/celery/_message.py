@@ -34,7 +34,7 @@ class Intercept:
 
 
 def _encode(body: object, serializer: str, exchange: Any, declare: Any, **options: Any) -> bytes:
-    kind, encoding, data = serialization.dumps(body, serializer)  # type: ignore[no-untyped-call]
+    kind, encoding, data = serialization.dumps(body, serializer)
     options = {name: value for name, value in options.items() if name not in _NOT_STORED}
     options |= {"content_type": kind, "content_encoding": encoding}
     options["exchange"] = getattr(exchange, "name", exchange)

@@ -240,7 +240,7 @@ def test_foreign_data_is_left_alone(client, server, namespace, kind):
 @pytest.mark.threads
 def test_a_name_in_use_is_refused_to_other_kinds(client, gate, park, kind):
     def family(kind):
-        return kind if kind in ("semaphore", "latch", "barrier") else "lock"
+        return kind if kind in ("semaphore", "gate", "latch", "barrier") else "lock"
 
     waiter = park(client, gate)
     assert client.lock("name").info().kind == family(kind)
@@ -394,7 +394,9 @@ def test_cut_off_holders_know_before_another_gets_in(connect, proxy, keeper):
         with pytest.raises(dlock.LockLostError):
             it.release()
         assert census(keeper, kind) == (1, 0)
-    eventually(lambda: [sum(grant == x for x in lost) for grant in grants.values()], [1] * 4)
+    eventually(
+        lambda: [sum(grant == x for x in lost) for grant in grants.values()], [1] * len(HELD)
+    )
     assert len(lost) == 4
 
 
@@ -415,7 +417,7 @@ def test_an_owner_that_ends_is_no_longer_renewed_but_permits_are(connect, keeper
     for it in held.values():
         owner(it.acquire)
     owner.end()
-    eventually(lambda: [kind for kind, it in held.items() if it.locked()], ["semaphore"])
+    eventually(lambda: [kind for kind, it in held.items() if it.locked()], ["semaphore", "gate"])
     throughout(0.3, held["semaphore"].locked)
     held["semaphore"].release()
 
@@ -433,7 +435,7 @@ def test_killed_holders_pass_everything_on(worker, client, spawn):
     holder(IMPORTS + "held = [handle(client, k, k, lease=L) for k in HELD]", L=STEADY)
     assert holder("all(it.acquire() for it in held)")
     waiters = [spawn(obstacle(client, kind, kind).acquire) for kind in HELD]
-    eventually(lambda: [census(client, kind) for kind in HELD], [(1, 1)] * 4)
+    eventually(lambda: [census(client, kind) for kind in HELD], [(1, 1)] * len(HELD))
     with takes(at_most=STEADY + SLACK):
         holder.kill()
         assert all(waiter.result() for waiter in waiters)
@@ -464,17 +466,17 @@ def test_waiters_frozen_through_their_grants_wait_again(worker, keeper):
     gates, frozen = [Gate(keeper, kind, kind) for kind in HELD], worker()
     frozen(IMPORTS + "c = connect(lease=L)", L=STEADY)
     frozen("waiters = [spawn(go_through, c, k, k) for k in HELD]")
-    eventually(lambda: [gate.waiting() for gate in gates], [1] * 4)
+    eventually(lambda: [gate.waiting() for gate in gates], [1] * len(HELD))
     frozen.pause()
     for gate in gates:
         gate.open()
     gates = [Gate(keeper, kind, kind) for kind in HELD]
     frozen.resume()
-    eventually(lambda: [gate.waiting() for gate in gates], [1] * 4)
-    assert frozen("[waiter.done() for waiter in waiters]") == [False] * 4
+    eventually(lambda: [gate.waiting() for gate in gates], [1] * len(HELD))
+    assert frozen("[waiter.done() for waiter in waiters]") == [False] * len(HELD)
     for gate in gates:
         gate.open()
-    assert frozen("[waiter.result() for waiter in waiters]") == [True] * 4
+    assert frozen("[waiter.result() for waiter in waiters]") == [True] * len(HELD)
 
 
 @pytest.mark.threads
@@ -488,10 +490,10 @@ def test_a_forked_child_owns_nothing_and_exit_releases_everything(worker, client
             except dlock.NotOwnerError:
                 return not it.owned()
     """)
-    assert parent("fork(lambda: [refused(it) for it in held])") == [True] * 4
-    assert [census(client, kind) for kind in HELD] == [(1, 0)] * 4
+    assert parent("fork(lambda: [refused(it) for it in held])") == [True] * len(HELD)
+    assert [census(client, kind) for kind in HELD] == [(1, 0)] * len(HELD)
     parent.exit()
-    assert [census(client, kind) for kind in HELD] == [(0, 0)] * 4
+    assert [census(client, kind) for kind in HELD] == [(0, 0)] * len(HELD)
 
 
 @pytest.mark.threads

@@ -11,6 +11,7 @@ import sys
 import pytest
 from click.testing import CliRunner
 
+import dlock
 from dlock.cli import main
 from released import remote
 from support.kinds import go_through
@@ -184,3 +185,16 @@ def test_serve_prints_its_url_and_ends_well(both):
         assert server.process.stdout.readline().startswith("redis://127.0.0.1:")
         server.signal(signal.SIGTERM)
     assert statuses(servers) == [0, 0]
+
+
+def test_the_release_stays_away_from_gates_and_job_queues(client, old, in_release, url, namespace):
+    jobs = client.jobs("jobs", 1)
+    jobs.submit(b"\xff is not JSON", key="a")
+    with client.gate("gate", 1), client.lock("lock"):
+        for name in ("gate", "jobs"):
+            with pytest.raises(dlock.ConflictError, match="newer format"):
+                old.semaphore(name, 5).acquire(blocking=False)
+        status, listed = in_release(invoke, "ls", "--json", "--url", url, "--namespace", namespace)
+    assert (status, [it["name"] for it in json.loads(listed)]) == (0, ["lock"])
+    assert jobs.queue_length() == 1
+    assert old.lock("gate").acquire(blocking=False)

@@ -7,11 +7,13 @@ import pytest
 
 import dlock
 from released.remote import StandIn
+from support import kinds
 from support.actors import Blocking
-from support.kinds import HELD, KINDS, Gate, go_through, handle, obstacle
+from support.kinds import Gate, go_through, handle, obstacle
 from support.waiting import BRIEF, LONG, eventually
 
 pytestmark = pytest.mark.xdist_group("released")
+HELD, KINDS = ([kind for kind in each if kind != "gate"] for each in (kinds.HELD, kinds.KINDS))
 
 
 @pytest.mark.parametrize("kind", HELD)

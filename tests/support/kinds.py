@@ -1,6 +1,6 @@
 """One way to wait for, and be let through by, every kind of synchronizer."""
 
-HELD = ("read", "write", "semaphore", "multilock")
+HELD = ("read", "write", "semaphore", "gate", "multilock")
 KINDS = (*HELD, "condition", "latch", "barrier")
 
 
@@ -10,6 +10,9 @@ def handle(client, kind, name, **options):
             return getattr(client.rwlock(name, **options), kind)
         case "semaphore":
             return client.semaphore(name, 1, **options)
+        case "gate":
+            options.pop("fair", None)
+            return client.gate(name, 1, **options)
         case "multilock":
             # The extra name sorts first, so it is already held during a wait for the other.
             return client.multilock([name, f"+{name}"], **options)
@@ -23,7 +26,7 @@ def handle(client, kind, name, **options):
 
 def obstacle(client, kind, name):
     """What excludes a holder of this kind."""
-    return handle(client, "semaphore" if kind == "semaphore" else "write", name)
+    return handle(client, kind if kind in ("semaphore", "gate") else "write", name)
 
 
 def go_through(client, kind, name, *, fair=True, **how):
