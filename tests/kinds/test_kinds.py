@@ -397,7 +397,7 @@ def test_cut_off_holders_know_before_another_gets_in(connect, proxy, keeper):
     eventually(
         lambda: [sum(grant == x for x in lost) for grant in grants.values()], [1] * len(HELD)
     )
-    assert len(lost) == 4
+    assert len(lost) == len(HELD)
 
 
 def test_holds_are_renewed_through_a_reset_until_their_key_is_deleted(
