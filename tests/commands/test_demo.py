@@ -45,7 +45,9 @@ def test_the_demo_tells_its_story_on_a_server_of_its_own():
     out = result.stdout
     assert re.search(r"without the lock +\$4,000 +\$[\d,]+ +\$[\d,]+ lost", out)
     assert re.search(r"with the lock +\$4,000 +\$4,000 +exact", out)
-    assert len(re.findall(r"^ +[ABCD] .*█", out, re.MULTILINE)) == 3 * 4
+    assert len(re.findall(r"^ +[ABCD] .*█", out, re.MULTILINE)) == 5 * 4
+    in_line, gated = map(int, re.findall(r"after [\d,]+ ms, behind (\d+) of the flood's 30", out))
+    assert gated < 15 < in_line
     assert re.search(r"A █+X░+", out)
     assert re.search(r"B took over [\d,]+ ms after the kill", out)
     old, new = re.search(r"from (\d+) to (\d+)", out).groups()

@@ -18,7 +18,8 @@ def command(target: Target) -> None:
     """Watch real processes share a real lock, for about ten seconds.
 
     They update one bank balance without the lock and with it, take turns at a fair and a nonfair
-    lock, and take over from a holder that is killed. Exits with 1 if the locked balance is wrong.
+    lock, pass a flood at a gate, and take over from a holder that is killed. Exits with 1 if the
+    locked balance is wrong.
 
     The keys have random names, and are deleted at the end.
     """
@@ -53,6 +54,10 @@ def command(target: Target) -> None:
             fair = _scenes.contest(crew, fair=True)
             nonfair = _scenes.contest(crew, fair=False)
         view.contests(fair, nonfair)
+        with view.scene("A small tenant and a flood"):
+            in_line = _scenes.flood(crew, client, gated=False)
+            gated = _scenes.flood(crew, client, gated=True)
+        view.floods(in_line, gated)
         with view.scene("The holder is killed"):
             crash = _scenes.crash(crew, client)
         view.crash(crash)

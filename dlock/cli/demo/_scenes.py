@@ -4,7 +4,8 @@ Times are `time.monotonic()`, which all processes of one machine share.
 """
 
 import time
-from contextlib import nullcontext, suppress
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
 from dataclasses import dataclass
 from itertools import chain
 from operator import attrgetter
@@ -19,11 +20,16 @@ DEPOSITS = 100
 AMOUNT = 10
 CONTEST_TIME = 1.0
 CONTEST_HOLD = 0.015
+FLOOD_PERMITS = 2
+FLOOD_HOLD = 0.03
+FLOOD_CALLS = 10  # from each process but the small tenant's
+SMALL_CALLS = 3
+SMALL = NAMES[-1]
 CRASH_LEASE = 1.0
 _CRASH_AFTER = 1.5 * CRASH_LEASE  # long enough to show that a live holder is renewed
 _SUCCESSOR_HOLD = 0.25
 _BALANCE_TTL = 60  # seconds; in case the demo is killed before it cleans up
-_LOCKS = ("account", "fair", "nonfair", "crash")
+_LOCKS = ("account", "fair", "nonfair", "semaphore", "gate", "crash")
 
 
 @dataclass(frozen=True)
@@ -63,6 +69,21 @@ def contest(crew: Crew, *, fair: bool) -> list[Turn]:
     return sorted(chain.from_iterable(turns), key=attrgetter("got"))
 
 
+def flood(crew: Crew, client: dlock.Client, *, gated: bool) -> list[Turn]:
+    """One tenant's processes fill the queue, and then the small tenant's joins it."""
+    permits = _permits(client, crew.stage, gated)
+    with ExitStack() as shut:  # until all have queued, so that both rounds start alike
+        for _ in range(FLOOD_PERMITS):
+            shut.enter_context(permits.hold(PATIENCE))
+        queued = 0
+        for name in NAMES:
+            calls = SMALL_CALLS if name == SMALL else FLOOD_CALLS
+            crew.start(name, _call_at_once, gated, calls)
+            queued += calls
+            _await_queue(permits, queued, name)
+    return sorted(chain.from_iterable(map(crew.result, NAMES)), key=attrgetter("got"))
+
+
 def crash(crew: Crew, client: dlock.Client) -> Crash:
     """One process takes the lock, the others queue up, and the first gets SIGKILL."""
     victim, others = NAMES[0], NAMES[1:]
@@ -72,10 +93,7 @@ def crash(crew: Crew, client: dlock.Client) -> Crash:
     for place, name in enumerate(others, start=1):
         time.sleep(0.15)  # so that the timeline shows the order of arrival
         crew.start(name, _take_over)
-        while lock.queue_length() < place:
-            if time.monotonic() > got + PATIENCE:
-                raise click.ClickException(f"process {name} never joined the queue")
-            time.sleep(0.01)
+        _await_queue(lock, place, name)
     time.sleep(max(0.0, got + _CRASH_AFTER - time.monotonic()))
     killed = time.monotonic()
     crew.kill(victim)
@@ -89,6 +107,20 @@ def clean_up(stage: Stage, store: Store) -> None:
     with suppress(redis.RedisError):  # all of them expire anyway
         for _ in range(2):  # Redis may run a killed worker's last request after the first
             store.delete(stage.balance_key, *locks)
+
+
+def _await_queue(lock: dlock.Lock | dlock.Semaphore | dlock.Gate, length: int, who: str) -> None:
+    deadline = time.monotonic() + PATIENCE
+    while lock.queue_length() < length:
+        if time.monotonic() > deadline:
+            raise click.ClickException(f"process {who} never joined the queue")
+        time.sleep(0.01)
+
+
+def _permits(client: dlock.Client, stage: Stage, gated: bool) -> dlock.Semaphore | dlock.Gate:
+    if gated:
+        return client.gate(stage.name("gate"), FLOOD_PERMITS)
+    return client.semaphore(stage.name("semaphore"), FLOOD_PERMITS, fair=True)
 
 
 def _balance(stage: Stage, store: Store) -> int:
@@ -124,6 +156,18 @@ def _compete(worker: Worker, fair: bool, until: float) -> list[Turn]:
     return turns
 
 
+def _call_at_once(worker: Worker, gated: bool, calls: int) -> list[Turn]:
+    permits = _permits(worker.client, worker.stage, gated)
+    tenant = "small" if worker.name == SMALL else "flood"
+
+    def call(_: int) -> Turn:
+        hold = permits.hold(key=tenant) if isinstance(permits, dlock.Gate) else permits.hold()
+        return _take_turn(worker, hold, FLOOD_HOLD)
+
+    with ThreadPoolExecutor(calls) as threads:
+        return list(threads.map(call, range(calls)))
+
+
 def _crash_lock(worker: Worker) -> dlock.Lock:
     return worker.client.lock(worker.stage.name("crash"), fair=True, lease=CRASH_LEASE)
 
@@ -139,7 +183,7 @@ def _take_over(worker: Worker) -> Turn:
     return _take_turn(worker, _crash_lock(worker), _SUCCESSOR_HOLD)
 
 
-def _take_turn(worker: Worker, lock: dlock.Lock, seconds: float) -> Turn:
+def _take_turn(worker: Worker, lock: AbstractContextManager[dlock.Grant], seconds: float) -> Turn:
     asked = time.monotonic()
     with lock as grant:
         got = time.monotonic()

@@ -91,6 +91,27 @@ class View:
                 f"{len(turns)} turns, {handovers} changes of holder, longest wait {_ms(longest)}"
             )
 
+    def floods(self, in_line: Sequence[Turn], gated: Sequence[Turn]) -> None:
+        small = _scenes.SMALL
+        flood = sum(turn.who != small for turn in gated)
+        self._say(
+            f"One tenant queues {flood} calls of {_ms(_scenes.FLOOD_HOLD)} for "
+            f"{_scenes.FLOOD_PERMITS} permits. Then {_who(small)} queues {len(gated) - flood}."
+        )
+        span = max(turns[-1].left - turns[0].got for turns in (in_line, gated))
+        for title, turns in (
+            ("[bold]fair semaphore[/]: one line for all", in_line),
+            ("[bold]gate[/]: tenants take turns", gated),
+        ):
+            last = max(turn.got for turn in turns if turn.who == small)
+            ahead = sum(turn.who != small and turn.got < last for turn in turns)
+            self._say(f"\n{title}")
+            self._timeline(turns, span)
+            self._say(
+                f"{_who(small)}'s last call started after [bold]{_ms(last - turns[0].got)}[/], "
+                f"behind {ahead} of the flood's {flood}"
+            )
+
     def crash(self, crash: Crash) -> None:
         victim, heir, glyphs = crash.victim, crash.successors[0], self._glyphs
         self._say(
