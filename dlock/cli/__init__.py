@@ -17,6 +17,7 @@ _COMMANDS = {
     "show": "Show who holds a name, and who waits for it.",
     "top": "Watch the busiest names, live.",
     "break": "Take a lock from its holders.",
+    "limit": "See or change the limits of a gate or job queue.",
     "deadlocks": "Find owners that wait for each other.",
     "doctor": "Check that a server is fit for locks.",
     "serve": "Run a throwaway server for development.",

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 
 import click
 
-from dlock import Info, Party, ServerInfo
+from dlock import Info, Party, ServerInfo, Stats
 from dlock.cli._output import write
 
 Object = dict[str, object]
@@ -26,6 +26,8 @@ def party(it: Party) -> Object:
         "thread": it.thread,
         "age": it.age,
         "expires_in": it.expires_in,
+        "key": it.key,
+        "priority": it.priority,
     }
 
 
@@ -42,6 +44,39 @@ def info(it: Info) -> Object:
         "conditions": {name: parties(them) for name, them in it.conditions.items()},
         "state": it.state,
     }
+
+
+def detailed(it: Info, figures: Stats | None) -> Object:
+    """`figures` are those of a gate or a job queue."""
+    return info(it) | ({"stats": stats(figures)} if figures else {})
+
+
+def _limit(value: int | tuple[int, float] | None) -> object:
+    return {"count": value[0], "period": value[1]} if isinstance(value, tuple) else value
+
+
+def limits(it: Stats) -> Object:
+    return {
+        "permits": it.permits,
+        "per_key": it.per_key,
+        "rate": _limit(it.rate),
+        "stored": {name: _limit(value) for name, value in it.stored.items()},
+        "stored_keys": it.stored_keys,
+    }
+
+
+def stats(it: Stats) -> Object:
+    keys = {
+        name: {
+            "running": key.running,
+            "waiting": key.waiting,
+            "oldest_wait": key.oldest_wait,
+            "permits": key.permits,
+            "weight": key.weight,
+        }
+        for name, key in it.keys.items()
+    }
+    return {"running": it.running, "waiting": it.waiting, **limits(it), "keys": keys}
 
 
 def server(it: ServerInfo) -> Object:

@@ -1,14 +1,29 @@
-"""A name in one line, for `ls` and `top`."""
+"""A name in one line, for `ls` and `top`, which adds lines for its busiest keys."""
 
 from collections.abc import Iterator, Sequence
 
-from dlock import Info
+from dlock import Info, Stats
+from dlock.cli._keys import busiest
+from dlock.cli._scheduled import KINDS, waiting
 from dlock.cli._table import Column, table
-from dlock.cli._text import counted, plain, span, who
+from dlock.cli._text import counted, key_name, plain, span, who
+
+Row = tuple[str, ...]
+
+_MOST_KEYS = 5  # so that one name does not push the others off the screen
+
+
+def _running(count: int, permits: object) -> str:
+    if permits == 0:
+        return f"paused, {count:,} running" if count else "paused"
+    return f"{count:,} running" if permits is None else f"{count:,}/{permits:,} running"
 
 
 def state(info: Info) -> str:
     facts, holders = info.state, info.holders
+    if info.kind in KINDS:
+        idle = f", {len(info.waiters):,} idle" if info.kind == "jobs" and info.waiters else ""
+        return _running(len(holders), facts.get("permits")) + idle
     if info.kind == "semaphore":
         return f"{sum(party.count for party in holders):,}/{facts.get('permits', 0):,} permits"
     if info.kind == "latch":
@@ -26,16 +41,20 @@ def state(info: Info) -> str:
     return counted(len(holders), "reader")
 
 
-def longest_wait(info: Info) -> float:
-    return max((party.age for party in info.waiters), default=0.0)
+def longest_wait(info: Info, stats: Stats | None = None) -> float | None:
+    """None if nothing waits, or if jobs do and there are no `stats` to tell their age."""
+    if info.kind != "jobs":
+        return max((party.age for party in info.waiters), default=None)
+    keys = stats.keys.values() if stats else ()
+    return max((key.oldest_wait for key in keys if key.waiting), default=None)
 
 
 def longest_hold(info: Info) -> float:
     return max((party.age for party in info.holders), default=0.0)
 
 
-def _row(info: Info) -> tuple[str, ...]:
-    holders, waiters = info.holders, info.waiters
+def _row(info: Info, stats: Stats | None) -> Row:
+    holders, backlog, longest = info.holders, waiting(info), longest_wait(info, stats)
     others = f" +{len(holders) - 1:,}" if len(holders) > 1 else ""
     return (
         plain(info.name),
@@ -43,12 +62,24 @@ def _row(info: Info) -> tuple[str, ...]:
         state(info),
         who(holders[0]) + others if holders else "-",
         span(longest_hold(info)) if holders else "-",
-        f"{len(waiters):,}" if waiters else "-",
-        span(longest_wait(info)) if waiters else "-",
+        f"{backlog:,}" if backlog else "-",
+        "-" if longest is None else span(longest),
     )
 
 
-def overview(infos: Sequence[Info], width: int | None, *, whole_names: bool) -> Iterator[str]:
+def _key_rows(stats: Stats) -> Iterator[Row]:
+    for name, key in busiest(stats, _MOST_KEYS):
+        queue = (f"{key.waiting:,}", span(key.oldest_wait)) if key.waiting else ("-", "-")
+        yield (f"  {key_name(name)}", "key", _running(key.running, key.permits), "", "", *queue)
+    if (rest := len(stats.keys) - _MOST_KEYS) > 0:
+        yield (f"  +{counted(rest, 'key')}", "", "", "", "", "", "")
+
+
+def rows(info: Info, stats: Stats | None = None) -> list[Row]:
+    return [_row(info, stats), *(_key_rows(stats) if stats else ())]
+
+
+def overview(lines: Sequence[Row], width: int | None, *, whole_names: bool) -> Iterator[str]:
     columns = (
         Column("NAME", style="cyan", least=16, whole=whole_names),
         Column("KIND", drop=3),
@@ -58,4 +89,4 @@ def overview(infos: Sequence[Info], width: int | None, *, whole_names: bool) -> 
         Column("WAITING", right=True, style="yellow"),
         Column("LONGEST", right=True, style="yellow", drop=5),
     )
-    return table(columns, [_row(info) for info in infos], width)
+    return table(columns, lines, width)

@@ -1,19 +1,30 @@
 """Holders or waiters in a table, for `show` and `break`."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from dlock import Party
 from dlock.cli._table import Column, table
-from dlock.cli._text import plain, process, span
+from dlock.cli._text import key_name, plain, process, span
+
+
+def _placed(them: Sequence[Party]) -> Iterator[tuple[int, Party]]:
+    """At a gate, each key has a line of its own."""
+    lengths = Counter[str | None]()
+    for party in them:
+        lengths[party.key] += 1
+        yield lengths[party.key], party
 
 
 def parties(them: Sequence[Party], width: int | None, *, holding: bool) -> Iterator[str]:
+    keyed = any(party.key is not None for party in them)
     columns = (
         Column("TOKEN", drop=2) if holding else Column("PLACE", right=True),
+        *([Column("KEY", least=10)] if keyed else []),
         Column("PROCESS", style="cyan", least=16),
         Column("THREAD", least=10, drop=3),
         Column("OWNER", least=9, drop=4),
-        Column("MODE", drop=1),
+        Column("PRIORITY", right=True, drop=1) if keyed and not holding else Column("MODE", drop=1),
         Column("COUNT", right=True, drop=6),
         Column("HELD" if holding else "WAITED", right=True),
         Column("LEASE", right=True, drop=5),
@@ -21,14 +32,15 @@ def parties(them: Sequence[Party], width: int | None, *, holding: bool) -> Itera
     rows = [
         (
             str(party.token if holding else place),
+            *([key_name(party.key or "")] if keyed else []),
             process(party),
             plain(party.thread),
             plain(party.owner),
-            plain(party.mode),
+            str(party.priority) if keyed and not holding else plain(party.mode),
             f"{party.count:,}",
             span(party.age),
             span(party.expires_in),
         )
-        for place, party in enumerate(them, 1)
+        for place, party in _placed(them)
     ]
     return table(columns, rows, width)

@@ -3,6 +3,9 @@
 import re
 
 from dlock import Party
+from dlock.cli._rate import Rate, spell_rate
+
+NO_LIMIT = "none"
 
 _ESCAPES = {"\\": r"\\", "\n": r"\n", "\r": r"\r", "\t": r"\t"}
 _GENERATED_OWNER = re.compile(r"[0-9a-f]{20}")
@@ -28,6 +31,17 @@ def _spell(char: str) -> str:
 
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def key_name(key: str) -> str:
+    return plain(key) or "(no key)"
+
+
+def limit(value: int | Rate | None) -> str:
+    """As it is typed."""
+    if value is None:
+        return NO_LIMIT
+    return spell_rate(value) if isinstance(value, tuple) else str(value)
 
 
 def span(seconds: float) -> str:

@@ -10,6 +10,7 @@ from dlock.cli._errors import redact
 from dlock.cli._options import Target, server_options
 from dlock.cli._output import EXIT_NO, remark, width, write
 from dlock.cli._parties import parties
+from dlock.cli._scheduled import waiting
 from dlock.cli._text import counted, plain
 
 _WARNING = (
@@ -30,10 +31,11 @@ _WARNING = (
 @_json.option
 @server_options()
 def command(name: str, yes: bool, up_to: int | None, as_json: bool, target: Target) -> None:
-    """Take a lock, semaphore or election from its holders, and serve its queue.
+    """Take a lock, semaphore, election, gate or job queue from its holders, and serve its queue.
 
     It shows the holders and asks first. Whoever takes over in the meantime is spared. A holder is
-    told at once, but its work is not stopped. Exits with 1 if nothing was broken.
+    told at once, but its work is not stopped. A job goes back in line, and runs again. Exits with
+    1 if nothing was broken.
     """
     with target.connect() as client:
         broken = _break(client, name, up_to, yes)
@@ -57,8 +59,11 @@ def _break(client: Client, name: str, up_to: int | None, yes: bool) -> list[Part
     if not holders:
         return _nothing(f"Every holder of {shown} has a token above {up_to}.")
     if not yes:
-        remark(f"{shown} has {counted(len(info.waiters), 'waiter')}, and is held by:")
+        backlog = counted(waiting(info), "waiting job" if info.kind == "jobs" else "waiter")
+        remark(f"{shown} has {backlog}, and is held by:")
         remark("\n".join(parties(holders, width(sys.stderr), holding=True)))
+        if info.kind == "jobs":
+            remark("Their jobs will go back in line, and run again.")
         if not _agreed():
             return _nothing("Left as it is.")
     # Tokens only grow, so this spares whoever came after the holders that were seen.

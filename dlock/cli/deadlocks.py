@@ -24,7 +24,8 @@ def command(as_json: bool, target: Target) -> None:
     """Find owners that wait for each other's locks or elections.
 
     A cycle is reported only if the same holds and waits still stand at a second look. Waits for
-    semaphores, conditions, latches and barriers are not followed. Exits with 1 if there is a cycle.
+    semaphores, gates, jobs, conditions, latches and barriers are not followed. Exits with 1 if
+    there is a cycle.
     """
     with target.connect() as client:
         infos = client.infos()

@@ -5,7 +5,7 @@ import click
 from dlock.cli import _arguments, _json
 from dlock.cli._options import Target, server_options
 from dlock.cli._output import remark, width, write
-from dlock.cli._overview import overview
+from dlock.cli._overview import overview, rows
 from dlock.cli._text import plain
 
 
@@ -24,7 +24,7 @@ def command(pattern: str, as_json: bool, target: Target) -> None:
     if as_json:
         _json.write_list(map(_json.info, infos))
     elif infos:
-        write(overview(infos, width(), whole_names=True))
+        write(overview([row for info in infos for row in rows(info)], width(), whole_names=True))
     else:
         what = "Nothing" if pattern == "*" else "No matching name"
         remark(f"{what} is in use in the namespace {plain(target.namespace)}.")

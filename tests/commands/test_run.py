@@ -98,6 +98,26 @@ def test_the_command_has_the_lock_its_token_and_our_files(run, client):
     assert not client.lock(name).locked()
 
 
+def test_a_gate_gets_the_limits_the_key_and_the_priority(run, client):
+    gate, limits = client.gate("name", 2, per_key=1), ["--permits", 2, "--per-key", 1]
+    gate.acquire(key="a")
+    job = run("--gate", *limits, "--rate", "9/m", "--key", "a", "--priority", 7, sh="exit 3")
+    eventually(gate.queue_length, 1)
+    assert [(it.key, it.priority) for it in gate.info().waiters] == [("a", 7)]
+    stats = gate.stats()
+    assert (stats.permits, stats.per_key, stats.rate) == (2, 1, (9, 60))
+    gate.release()
+    assert job.finish() == 3
+    assert gate.stats().running == 0
+
+
+def test_a_gate_keeps_a_permit_for_at_least(run, client):
+    job = run("--gate", "--per-key", 1, "--key", "a", "--hold-at-least", "1m", sh="true")
+    assert job.finish() == 0
+    gate = client.gate("name", None, per_key=1)
+    assert [gate.acquire(False, key=key) for key in "ab"] == [False, True]
+
+
 @linux
 def test_the_command_inherits_just_what_it_would_without_dlock(run):
     script = "exec 2>&-; env | grep -v ^DLOCK_ | sort; ls /dev/fd/"

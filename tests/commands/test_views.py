@@ -21,9 +21,11 @@ from support.waiting import PATIENCE, eventually
 pytestmark = pytest.mark.threads
 
 PARTY = ["id", "owner", "mode", "count", "token", "host", "pid", "thread", "age", "expires_in"]
+PARTY += ["key", "priority"]
 NASTY = "[red]a[/]\x1b[2J\n\r\x7f\x9b\u202e\u2066\udc80\\:smile:"
 SPELLED = r"[red]a[/]\x1b[2J\n\r\x7f\u009b\u202e\u2066\udc80\\:smile:"
 COMMANDS = [["ls"], ["show", "a"], ["top"], ["break", "-y", "a"], ["deadlocks"], ["doctor"]]
+COMMANDS += [["limit", "a"]]
 
 
 @pytest.fixture

@@ -7,15 +7,16 @@ There are three processes, each in a process group of its own::
     command
 """
 
-import functools
 import logging
 import os
+from typing import Any
 
 import click
 
-import dlock
+from dlock.cli import _arguments
 from dlock.cli._duration import WEEK, duration
 from dlock.cli._options import Target, server_options
+from dlock.cli._rate import rate
 from dlock.cli.run._timing import Timing
 
 _DASHES = "Put -- before the command, so that its options are not taken for dlock's."
@@ -87,6 +88,26 @@ class _Run(click.Command):
     help="Keep others out for this long from the acquisition, even if the command ends sooner.",
 )
 @click.option("--owner", metavar="ID", help="Runs that give the same ID re-enter the lock.")
+@click.option("--gate", is_flag=True, help="Take a permit of a gate, at which keys take turns.")
+@click.option(
+    "--key",
+    metavar="KEY",
+    callback=_arguments.key,
+    help="With --gate: whose turn to use, such as a tenant's.",
+)
+@click.option(
+    "--priority",
+    type=click.IntRange(0, 9),
+    metavar="N",
+    help="With --gate: higher goes first within the key.  [default: 0]",
+)
+@click.option("--per-key", type=int, metavar="N", help="With --gate: let up to N run for each key.")
+@click.option(
+    "--rate",
+    type=rate,
+    metavar="COUNT/TIME",
+    help="With --gate: let up to COUNT start in that time, such as 600/1m.",
+)
 @server_options()
 def command(
     name: str,
@@ -94,15 +115,11 @@ def command(
     nonblock: bool,
     wait: float | None,
     busy: int,
-    shared: bool,
-    exclusive: bool,
-    permits: int | None,
-    fair: bool,
     lease: float,
     grace: float | None,
     hold_at_least: float,
-    owner: str | None,
     target: Target,
+    **which: Any,
 ) -> None:
     """Run COMMAND while holding the lock NAME: flock(1) across machines.
 
@@ -115,6 +132,7 @@ def command(
       dlock run migrations -- ./manage.py migrate
       dlock run -n -E 0 --hold-at-least 1m nightly -- ./report.sh
       dlock run --permits 3 -w 10m builds -- make -j8
+      dlock run --gate --permits 8 --per-key 2 --key acme exports -- ./export.sh
 
     \b
     Exit status:
@@ -125,25 +143,16 @@ def command(
     """
     if os.name != "posix":
         raise click.ClickException("dlock run needs Unix process groups and signals.")
+    from dlock.cli.run._choice import Choice
     from dlock.cli.run._flow import Request, run
 
-    if shared + exclusive + (permits is not None) > 1:
-        raise click.UsageError("Give only one of --shared, --exclusive and --permits.")
+    choice = Choice(**which)
     if nonblock and wait:
         raise click.UsageError("Give only one of --nonblock and --wait.")
     timing = Timing.choose(lease, grace)
     _log_only_the_grace()
 
     with target.connect(lease=lease) as client:
-        make = (
-            client.rwlock
-            if permits is None
-            else functools.partial(client.semaphore, permits=permits)
-        )
-        try:
-            made = make(name, fair=fair, lease=lease, owner=owner)
-        except ValueError as error:
-            raise click.UsageError(str(error)) from error
-        lock = (made.read if shared else made.write) if isinstance(made, dlock.RWLock) else made
-        outcome = run(Request(lock, argv, timing, 0 if nonblock else wait, busy, hold_at_least))
+        lock, timeout = choice.make(client, name, lease), 0 if nonblock else wait
+        outcome = run(Request(lock, choice.terms, argv, timing, timeout, busy, hold_at_least))
     outcome.exit()

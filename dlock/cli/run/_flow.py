@@ -6,8 +6,8 @@ import math
 import os
 import signal
 import sys
-from collections.abc import Sequence
-from typing import NamedTuple, NoReturn
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, NoReturn
 
 import dlock
 from dlock.cli._errors import redact
@@ -23,6 +23,7 @@ EXIT_LOST = 75  # EX_TEMPFAIL in sysexits.h
 
 class Request(NamedTuple):
     lock: AnyLock
+    terms: Mapping[str, Any]
     argv: Sequence[str]
     timing: Timing
     timeout: float | None
@@ -84,7 +85,10 @@ def _acquire(request: Request, inbox: Inbox, terminal: Terminal) -> dlock.Grant 
     try:
         with contextlib.closing(WaitLine(lock, terminal)) as line:
             if not lock.acquire(
-                timeout=request.timeout, interrupt=inbox.interrupt, on_queued=line.show
+                timeout=request.timeout,
+                interrupt=inbox.interrupt,
+                on_queued=line.show,
+                **request.terms,
             ):
                 return None
         # A hand-off brings only the rest of the waiter's lease.

@@ -9,7 +9,7 @@ import dlock
 from dlock.cli._text import process, span
 from dlock.cli.run._terminal import Terminal, write
 
-AnyLock = dlock.Lock | dlock.ReadLock | dlock.Semaphore
+AnyLock = dlock.Lock | dlock.ReadLock | dlock.Semaphore | dlock.Gate
 
 _REFRESH = 0.5
 _ERASE = "\r\x1b[K"
