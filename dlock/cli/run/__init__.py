@@ -88,7 +88,12 @@ class _Run(click.Command):
     help="Keep others out for this long from the acquisition, even if the command ends sooner.",
 )
 @click.option("--owner", metavar="ID", help="Runs that give the same ID re-enter the lock.")
-@click.option("--gate", is_flag=True, help="Take a permit of a gate, at which keys take turns.")
+@click.option(
+    "--gate",
+    is_flag=True,
+    help="Take a permit of a gate, at which keys take turns. This run's limits, even if it gives "
+    "none, replace other callers', but not those that `dlock limit` has stored.",
+)
 @click.option(
     "--key",
     metavar="KEY",
