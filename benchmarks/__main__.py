@@ -11,7 +11,7 @@ from pathlib import Path
 import click
 from rich.console import Console
 
-from benchmarks import baseline, chart, harness, report, scenarios
+from benchmarks import baseline, chart, flood_chart, harness, report, scenarios
 from dlock.embedded import Server
 
 _FILE = click.Path(dir_okay=False, writable=True, path_type=Path)
@@ -27,11 +27,12 @@ _FILES = 10_240
     "--scale",
     type=click.FloatRange(0, 10, min_open=True),
     default=1.0,
-    help="Multiplies the locks, waiters and threads. Without names, only what it affects is run.",
+    help="Multiplies the locks, waiters, threads and jobs. Without names, runs only those.",
 )
 @click.option("--baseline", "revision", metavar="COMMIT", help="Run this commit of dlock as well.")
 @click.option("--json", "json_path", type=_FILE, help="Save every round's figures here.")
 @click.option("--chart", "chart_path", type=_FILE, help="Draw the main results here, as SVG.")
+@click.option("--flood-chart", "flood_path", type=_FILE, help="Draw the flood here, as SVG.")
 def main(
     names: tuple[str, ...],
     rounds: int,
@@ -41,6 +42,7 @@ def main(
     revision: str | None,
     json_path: Path | None,
     chart_path: Path | None,
+    flood_path: Path | None,
 ) -> None:
     """Run the named scenarios, or all of them, on a throwaway server."""
     scaled = scenarios.scaled(scale)
@@ -49,7 +51,9 @@ def main(
     charted = dict.fromkeys(name for name, _, _ in chart.PANELS)
     if chart_path and charted.keys().isdisjoint(names):
         raise click.UsageError(f"--chart needs one of these scenarios: {', '.join(charted)}")
-    for path in filter(None, (json_path, chart_path)):
+    if flood_path and "flood" not in names:
+        raise click.UsageError("--flood-chart needs the scenario flood")
+    for path in filter(None, (json_path, chart_path, flood_path)):
         if not path.parent.is_dir():  # better said now than after the run
             raise click.UsageError(f"there is no directory {path.parent}")
 
@@ -67,8 +71,8 @@ def main(
         except baseline.BaselineError as error:
             raise click.UsageError(f"cannot take {revision} from git: {error}") from None
         server = stack.enter_context(Server())
-        about = report.environment(server.url)
-        about += f"\n{rounds} rounds of {seconds:g} s, with leases of {lease} s"
+        machine = report.environment(server.url)
+        about = f"{machine}\n{rounds} rounds of {seconds:g} s, with leases of {lease} s"
         console.print(about, end="\n\n")
         for name in names:
             start = time.monotonic()
@@ -87,6 +91,8 @@ def main(
         json_path.write_text(json.dumps({"about": about, "scenarios": records}, indent=1) + "\n")
     if chart_path:
         chart_path.write_text(chart.draw(run, about), encoding="utf-8")
+    if flood_path and not run["flood"].failures:
+        flood_path.write_text(flood_chart.draw(run["flood"], machine), encoding="utf-8")
     sys.exit(any(results.failures for results in run.values()))
 
 

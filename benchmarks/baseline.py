@@ -33,6 +33,10 @@ class Baseline:
     tree: Path
     host: Connection
 
+    def has(self, module: str) -> bool:
+        path = self.tree.joinpath(*module.split("."))
+        return path.is_dir() or path.with_suffix(".py").is_file()
+
     def isolated(self, workload: Workload, trial: Trial) -> Figures:
         try:
             self.host.send((partial(_checked, self.tree, workload), trial))

@@ -42,7 +42,7 @@ def measure(
     runs, earlier = {}, {}
     for label, workload in scenario.rows.items():
         runs[label] = partial(isolated, workload)
-        if baseline and label in scenario.ours:
+        if baseline and label in scenario.ours and baseline.has(scenario.needs):
             earlier[label] = f"{label} @{baseline.commit}"
             runs[earlier[label]] = partial(baseline.isolated, workload)
     results = Results(scenario, {label: [] for label in runs}, earlier=earlier)

@@ -7,7 +7,7 @@ from benchmarks.figures import Figure, Figures
 _SCRIPTS = ("evalsha", "eval")
 # commandstats also lists what scripts call, whose time is in the script's already. So only these
 # count, which the locks send and no script calls. That leaves out one GET of python-redis-lock's.
-_SENT = (*_SCRIPTS, "set", "blpop", "ping", "subscribe", "unsubscribe")
+_SENT = (*_SCRIPTS, "set", "rpush", "blpop", "ping", "subscribe", "unsubscribe")
 
 
 class Meter:
@@ -27,6 +27,10 @@ class Meter:
         """With those that the server answered with NOSCRIPT."""
         return self._total("calls", _SCRIPTS)
 
+    def server_time(self) -> int:
+        """In µs."""
+        return self._total("usec")
+
     def growth(self, field: str) -> float:
         """Of a field of INFO."""
         return self._admin.info()[field] - self._before[field]
@@ -39,7 +43,7 @@ class Meter:
     def per_cycle(self, cycles: int) -> Figures:
         cpu = self.growth("used_cpu_sys") + self.growth("used_cpu_user")
         return {
-            Figure.SERVER_TIME: self._total("usec") / cycles,
+            Figure.SERVER_TIME: self.server_time() / cycles,
             Figure.SERVER_CPU: cpu * 1e6 / cycles,
             Figure.COMMANDS: self.commands() / cycles,
         }

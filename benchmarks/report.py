@@ -14,7 +14,7 @@ from rich.table import Table
 
 from benchmarks.harness import Results
 
-_PACKAGES = ("dlock-redis", "redis", "python-redis-lock", "pottery")
+_PACKAGES = ("dlock-redis", "redis", "python-redis-lock", "pottery", "celery")
 _COLUMNS = 4  # in one table, so that it fits a terminal
 
 LEGEND = """\
@@ -26,6 +26,9 @@ Relay CPU is its share of a core at its busiest. Near 100, the relay is what lim
 Worst wait is a round's longest acquire. One as long as the round would be longer in a longer one.
 Server µs is time inside commands, from INFO commandstats. Server CPU adds the network's share.
 Longest script is from SLOWLOG, which counts time off the CPU too. It is 0 if all are under 0.5 ms.
+Server µs/job covers a submit, a take and a finish, and the renewals and sweeps of that time.
+Median µs/job is of jobs timed one by one, most of which meet neither.
+A backlog's server bytes are for each waiting job, without its payload.
 Client bytes are the growth of the peak resident size, and include the handle or the task."""
 
 

@@ -10,7 +10,20 @@ from pathlib import Path
 from benchmarks import contenders as c
 from benchmarks.figures import Figure, Figures
 from benchmarks.trial import Workload
-from benchmarks.workloads import cold, crowds, cycles, idle, multilock, replicated, spread, startup
+from benchmarks.workloads import (
+    backlog,
+    cold,
+    crowds,
+    cycles,
+    empty,
+    flood,
+    idle,
+    multilock,
+    replicated,
+    sharing,
+    spread,
+    startup,
+)
 
 
 @dataclass(frozen=True)
@@ -21,6 +34,7 @@ class Scenario:
     delay: float = 0.0  # added to each round trip
     max_rounds: int = sys.maxsize  # for those that are slow to set up or must outlast a lease
     watched: tuple[Figure, ...] = ()  # set against a baseline commit, though they have no ratio
+    needs: str = "dlock"  # a module; a baseline commit that lacks it is left out
 
     @property
     def headlines(self) -> set[Figure]:
@@ -36,7 +50,11 @@ class Scenario:
 _OURS = (c.DLOCK, c.DLOCK_FAIR)
 _PEERS = (c.REDIS_PY, c.REDIS_PY_EAGER, c.PYTHON_REDIS_LOCK, c.POTTERY)
 _PIPELINE, _IMPORT = "bare pipeline", "import redis"
+_LIST, _CELERY = "bare list", "plain Celery"
+_JOBS = "dlock._primitives.jobs"  # it came with the gate
 _NOT_OURS = {
+    _LIST,
+    _CELERY,
     _PIPELINE,
     _IMPORT,
     *(each.label for each in (*_PEERS, c.REDIS_PY_ASYNCIO_UNPOOLED, c.BARE)),
@@ -91,6 +109,20 @@ def fixed() -> dict[str, Scenario]:
         "distant": Scenario("8 processes, 2 ms round trip", eight, _CONTENDED, delay=0.002),
         "replicas": _with_replicas("One task", 1),
         "replicas-tasks": _with_replicas("256 tasks, each on its own name", 256),
+        "permits": Scenario(
+            f"A backlog of {sharing.JOB * 1000:g} ms jobs, with {sharing.PERMITS} permits",
+            {"gate": sharing.busy_gate, "jobs": sharing.busy_jobs},
+            max_rounds=1,
+            watched=(Figure.IN_USE,),
+            needs=_JOBS,
+        ),
+        "jobs": Scenario(
+            "Empty jobs, one thread",
+            {"dlock": empty.jobs, _LIST: empty.bare_list},
+            ((Figure.JOB_RATE, _LIST),),
+            max_rounds=3,
+            needs=_JOBS,
+        ),
         "startup": Scenario(
             "Start-up",
             {label: partial(startup.command, words=words) for label, words in commands.items()},
@@ -105,48 +137,89 @@ def scaled(scale: float) -> dict[str, Scenario]:
     rounds = 3 if scale <= 1 else 1
     # Among 640 threads pottery did not finish in two minutes.
     peers = [peer for peer in _PEERS if scale <= 1 or peer is not c.POTTERY]
-    return _many_names(scale) | {
-        "threads": Scenario(
-            f"{threads} threads of one process",
-            _each((*_OURS, c.DLOCK_READER, *peers), cycles.threads, count=threads),
-            (_VS_REDIS_PY,),
-            max_rounds=rounds,
-        ),
-        "queue": Scenario(
-            "Fair hand-offs among the tasks of one client",
-            {f"{n:,} waiters": partial(crowds.hand_offs, count=n) for n in (100, crowd)},
-            ((Figure.SERVER_TIME, "100 waiters"),),
-            max_rounds=rounds,
-        ),
-        "footprint": Scenario(
-            "One client, for over a lease",
+    return (
+        _many_names(scale)
+        | _many_keys(scale)
+        | {
+            "threads": Scenario(
+                f"{threads} threads of one process",
+                _each((*_OURS, c.DLOCK_READER, *peers), cycles.threads, count=threads),
+                (_VS_REDIS_PY,),
+                max_rounds=rounds,
+            ),
+            "queue": Scenario(
+                "Fair hand-offs among the tasks of one client",
+                {f"{n:,} waiters": partial(crowds.hand_offs, count=n) for n in (100, crowd)},
+                ((Figure.SERVER_TIME, "100 waiters"),),
+                max_rounds=rounds,
+            ),
+            "footprint": Scenario(
+                "One client, for over a lease",
+                {
+                    f"{crowd:,} locks held": partial(crowds.holding, count=crowd),
+                    f"{crowd:,} tasks waiting": partial(crowds.waiting, count=crowd),
+                },
+                max_rounds=1,
+                watched=(Figure.SET_UP, Figure.CLIENT_MEMORY, Figure.SERVER_MEMORY),
+            ),
+            "burst": Scenario(
+                "Tasks of one client that arrive at once",
+                {f"{n:,} tasks": partial(crowds.burst, count=n) for n in (100, crowd)},
+                ((Figure.QUEUEING, "100 tasks"),),
+                max_rounds=1,
+            ),
+            "expiry": Scenario(
+                "A live waiter behind a killed process",
+                {
+                    f"{crowd:,} dead waiters": partial(crowds.dead, count=crowd, readers=False),
+                    f"{crowd:,} dead readers": partial(crowds.dead, count=crowd, readers=True),
+                },
+                max_rounds=1,
+                watched=(Figure.ADMITTED,),
+            ),
+            "idle": Scenario(
+                f"{waiters} idle waiters",
+                _each((c.DLOCK, *_PEERS), idle.waiters, count=waiters),
+                max_rounds=1,
+                watched=(Figure.COMMAND_RATE,),
+            ),
+        }
+    )
+
+
+def _many_keys(scale: float) -> dict[str, Scenario]:
+    """Gates and job queues, whose keys take turns."""
+    jobs, starts, keys = (max(round(n * scale), 7) for n in (500, 700, 10_000))
+    sizes = {f"{n * backlog.DEPTH:,} jobs in {n:,} keys": n for n in (10, keys)}
+    few, gated = next(iter(sizes)), "dlock's Gated"
+    return {
+        "flood": Scenario(
+            f"One tenant submits {jobs:,} jobs of {flood.JOB:g} s to {flood.SLOTS} Celery slots, "
+            "then another submits one",
             {
-                f"{crowd:,} locks held": partial(crowds.holding, count=crowd),
-                f"{crowd:,} tasks waiting": partial(crowds.waiting, count=crowd),
+                _CELERY: partial(flood.tenants, count=jobs, gated=False),
+                gated: partial(flood.tenants, count=jobs, gated=True),
+            },
+            ((Figure.SMALL_WAIT, gated), (Figure.DRAINED, _CELERY)),
+            max_rounds=1,
+            needs="dlock.celery",
+        ),
+        "shares": Scenario(
+            f"{starts:,} starts among three keys with backlogs",
+            {
+                "gate": partial(sharing.gate_shares, count=starts),
+                "jobs": partial(sharing.job_shares, count=starts),
             },
             max_rounds=1,
-            watched=(Figure.SET_UP, Figure.CLIENT_MEMORY, Figure.SERVER_MEMORY),
+            needs=_JOBS,
         ),
-        "burst": Scenario(
-            "Tasks of one client that arrive at once",
-            {f"{n:,} tasks": partial(crowds.burst, count=n) for n in (100, crowd)},
-            ((Figure.QUEUEING, "100 tasks"),),
+        "backlog": Scenario(
+            "One worker, while 9 keys in 10 are at their limit, for over a lease",
+            {label: partial(backlog.jobs, keys=n) for label, n in sizes.items()},
+            ((Figure.JOB_TIME, few), (Figure.MEDIAN_JOB_TIME, few)),
             max_rounds=1,
-        ),
-        "expiry": Scenario(
-            "A live waiter behind a killed process",
-            {
-                f"{crowd:,} dead waiters": partial(crowds.dead, count=crowd, readers=False),
-                f"{crowd:,} dead readers": partial(crowds.dead, count=crowd, readers=True),
-            },
-            max_rounds=1,
-            watched=(Figure.ADMITTED,),
-        ),
-        "idle": Scenario(
-            f"{waiters} idle waiters",
-            _each((c.DLOCK, *_PEERS), idle.waiters, count=waiters),
-            max_rounds=1,
-            watched=(Figure.COMMAND_RATE,),
+            watched=(Figure.SERVER_MEMORY,),
+            needs=_JOBS,
         ),
     }
 

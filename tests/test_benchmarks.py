@@ -77,6 +77,12 @@ def test_a_multilock_is_timed_and_a_new_clients_calls_are_counted(tmp_path: Path
     assert run["cold"]["dlock"]["script calls"][0] >= 40
 
 
+def test_keys_starts_are_counted_by_weight(tmp_path: Path) -> None:
+    rows = measured(tmp_path, "shares", "--scale", 0.02)["shares"]
+    for row in rows["gate"], rows["jobs"]:
+        assert sum(row[f"starts at weight {weight}"][0] for weight in (1, 2, 4)) == 14
+
+
 @pytest.mark.skipif(not (ROOT / ".git").exists(), reason="needs the history")
 def test_a_baseline_commit_runs_beside_dlock_only(tmp_path: Path) -> None:
     rows = measured(tmp_path, "threads-2ms", "--scale", 0.03, "--baseline", "HEAD")["threads-2ms"]

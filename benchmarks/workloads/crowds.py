@@ -18,7 +18,7 @@ from benchmarks.figures import Figure, Figures
 from benchmarks.meter import Meter
 from benchmarks.trial import FORK, TIME_LIMIT, Trial, fork
 
-_WATCH = 1.1  # leases for which a crowd is watched: without renewal, all of it would expire
+WATCH = 1.1  # leases for which a crowd is watched: without renewal, all of it would expire
 _WAVE = 250  # tasks that arrive together; what more of them cost is for `burst` to show
 
 
@@ -30,7 +30,7 @@ def holding(trial: Trial, count: int) -> Figures:
         lock.acquire()
         grants.append(lock.grant)
     footprint.ready()
-    time.sleep(_WATCH * trial.lease)
+    time.sleep(WATCH * trial.lease)
     missed = sum(not (grant and grant.valid) for grant in grants)
     return {Figure.MISSED: missed} | footprint.figures()
 
@@ -40,15 +40,15 @@ def waiting(trial: Trial, count: int) -> Figures:
         lock = dlock.asyncio.Client(trial.url, lease=trial.lease).lock(trial.name, fair=True)
         footprint = _Footprint(trial, count)
         await lock.acquire()
-        _crowd = await _gather(count, partial(_stay, lock), lock.queue_length)
+        _crowd = await gather(count, partial(_stay, lock), lock.queue_length)
         footprint.ready()
-        await asyncio.sleep(_WATCH * trial.lease)
+        await asyncio.sleep(WATCH * trial.lease)
         figures = footprint.figures()
         # A waiter that missed its lease is gone, or has queued again and is younger.
         ages = [waiter.age for waiter in (await lock.info()).waiters]
-        return {Figure.MISSED: count - sum(age >= _WATCH * trial.lease for age in ages)} | figures
+        return {Figure.MISSED: count - sum(age >= WATCH * trial.lease for age in ages)} | figures
 
-    return _abandon(run())
+    return abandon(run())
 
 
 def burst(trial: Trial, count: int) -> Figures:
@@ -60,10 +60,10 @@ def burst(trial: Trial, count: int) -> Figures:
         holder = dlock.asyncio.Client(trial.url, lease=10 * TIME_LIMIT).lock(trial.name)
         await holder.acquire()
         start = time.monotonic()
-        _crowd = await _gather(count, partial(_stay, lock), holder.queue_length, wave=count)
+        _crowd = await gather(count, partial(_stay, lock), holder.queue_length, wave=count)
         return {Figure.QUEUEING: (time.monotonic() - start) * 1e6 / count}
 
-    return _abandon(run())
+    return abandon(run())
 
 
 def hand_offs(trial: Trial, count: int) -> Figures:
@@ -80,7 +80,7 @@ def hand_offs(trial: Trial, count: int) -> Figures:
         # So long a lease keeps renewals, whose cost goes by time, out of the cost of a hand-off.
         lock = dlock.asyncio.Client(trial.url, lease=10 * TIME_LIMIT).lock(trial.name, fair=True)
         await lock.acquire()
-        _crowd = await _gather(count, partial(take_turns, lock), lock.queue_length)
+        _crowd = await gather(count, partial(take_turns, lock), lock.queue_length)
         await lock.release()
         await asyncio.sleep(trial.seconds / 5)
         meter, before, start = Meter(trial.url), turns, time.monotonic()
@@ -88,7 +88,7 @@ def hand_offs(trial: Trial, count: int) -> Figures:
         cycles = turns - before
         return {Figure.RATE: cycles / (time.monotonic() - start)} | meter.per_cycle(max(cycles, 1))
 
-    return _abandon(run())
+    return abandon(run())
 
 
 def dead(trial: Trial, count: int, *, readers: bool) -> Figures:
@@ -100,14 +100,14 @@ def dead(trial: Trial, count: int, *, readers: bool) -> Figures:
         if readers:
             held: list[None] = []
             job = partial(_stay, lock.read, held)
-            _crowd = await _gather(count, job, lambda: asyncio.sleep(0, len(held)))
+            _crowd = await gather(count, job, lambda: asyncio.sleep(0, len(held)))
         else:
             await lock.write.acquire()  # one of the crowd, so that the longest queue has room left
-            _crowd = await _gather(count - 1, partial(_stay, lock.write), lock.write.queue_length)
+            _crowd = await gather(count - 1, partial(_stay, lock.write), lock.write.queue_length)
         sender.send(None)
         await asyncio.sleep(TIME_LIMIT)
 
-    victim = fork(lambda: _abandon(doomed()))
+    victim = fork(lambda: abandon(doomed()))
     sender.close()
     ready.recv()
     victim.kill()
@@ -147,7 +147,7 @@ def _peak_memory() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 
 
-def _abandon(main: Coroutine[Any, Any, Any]) -> Any:
+def abandon(main: Coroutine[Any, Any, Any]) -> Any:
     """Unlike asyncio.run, this spends no time on cancelling the crowd."""
     return asyncio.new_event_loop().run_until_complete(main)
 
@@ -159,7 +159,7 @@ async def _stay(lock: Any, held: list[None] | None = None) -> None:
     await asyncio.sleep(TIME_LIMIT)  # an owner that has ended is not renewed
 
 
-async def _gather(
+async def gather(
     count: int, job: Callable[[], Any], arrived: Callable[[], Awaitable[int]], wave: int = _WAVE
 ) -> list[asyncio.Task[None]]:
     """Start tasks in waves. The caller must keep them, since the loop holds them only weakly."""
