@@ -61,7 +61,7 @@ def _task(trial: Trial, gated: bool) -> Any:
 
 
 def _starts(log: Any, tenant: str, count: int) -> list[float]:
-    starts = []
+    starts: list[float] = []
     for _ in range(count):
         if not (popped := log.blpop([f"starts:{tenant}"], _PATIENCE)):
             raise TimeoutError(f"only {len(starts)} of {count} jobs started for {tenant!r}")
