@@ -65,7 +65,8 @@ end
 
 -- `due` is no later than any deadline. Waiters call then, so each expiry is acted on in time.
 function engine.set_deadline(entry, deadline)
-  if state.due and deadline < state.due and not state.cursor then
+  local others = state.live > (entry.role == 'done' and 0 or 1) -- who may have been told of `due`
+  if others and state.due and deadline < state.due and not state.cursor then
     state.stale = math.max(state.stale or 0, state.due)
     warn(waiters.head())
   end
