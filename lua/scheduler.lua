@@ -33,8 +33,8 @@ local function leave_list(key)
   end
 end
 
--- Puts a key where it belongs, after any change to it.
-local function place(key)
+-- Puts a key in the list and the set where it belongs, after any change to it.
+local function refile(key)
   local list = key.waiting > 0 and (has_room(key) and TURNS or FULL) or nil
   if list ~= key.among then
     leave_list(key)
@@ -53,7 +53,7 @@ local function place(key)
 end
 
 function scheduler.review(name)
-  place(key_of(name))
+  refile(key_of(name))
 end
 
 -- Makes a change to the limits. If that may have left keys in FULL with room, all are looked at.
@@ -69,8 +69,11 @@ end
 -- A handle's limits apply from when it asks for a permit.
 local function take_limits()
   local given = request.entry and request.entry.limits
-  for _, name in ipairs(given and limits.NAMES or {}) do
-    request.entry.limits = nil
+  if not given then
+    return
+  end
+  request.entry.limits = nil -- or each entry would store them
+  for _, name in ipairs(limits.NAMES) do
     if not state.given or state.given[name] ~= given[name] then
       return scheduler.change_limits(function() state.given = given end)
     end
@@ -96,12 +99,12 @@ local function next_key()
     store.put(state)
     if key then
       leave_list(key)
-      place(key)
+      refile(key)
     end
   end
   local key = queue.head(TURNS)
   while key and not has_room(key) and store.step() do
-    place(key)
+    refile(key)
     key = queue.head(TURNS)
   end
   return key
@@ -111,7 +114,7 @@ local function first_of(key)
   return key and queue.head(line(key, key.top))
 end
 
--- The item whose turn it is, if any key that has one may run.
+-- The item whose turn it is, if any key that has one may run. It may use up steps.
 function scheduler.next()
   return first_of(next_key())
 end
@@ -136,11 +139,11 @@ end
 
 -- How many in its key's lines have at least its priority.
 function scheduler.place(item)
-  local key, place_in_line = key_of(item.key), 0
+  local key, place = key_of(item.key), 0
   for priority = item.priority or 0, key.top do
-    place_in_line = place_in_line + (store.get(line(key, priority)) or { length = 0 }).length
+    place = place + (store.get(line(key, priority)) or { length = 0 }).length
   end
-  return place_in_line
+  return place
 end
 
 -- When the longest waiting of a key's items came, if it has any.
@@ -165,7 +168,7 @@ function scheduler.insert(item, join)
   if item.role == 'wait' then
     key.top = math.max(key.top, item.priority or 0)
     count(key, 'waiting', 1)
-    place(key)
+    refile(key)
   end
 end
 
@@ -176,14 +179,14 @@ function scheduler.unlink(item)
     key.top = key.top - 1
   end
   count(key, 'waiting', -1)
-  place(key)
+  refile(key)
 end
 
 -- Counts a permit that is taken (1) or returned (-1).
 function scheduler.occupy(item, by)
   local key = key_of(item.key)
   count(key, 'running', by)
-  place(key)
+  refile(key)
 end
 
 -- Counts a start against the rate, and against its key's turn.
@@ -197,7 +200,7 @@ function scheduler.start(item)
     end
   end
   count(key, 'running', 1)
-  place(key)
+  refile(key)
 end
 
 -- Redis has no timers. So while only the rate holds an item back, `waiter` is told to ask when.

@@ -105,7 +105,7 @@ function store.commit()
     end
   end
   -- A full Redis judges a script by its first write. HDEL passes, so only newcomers are refused.
-  if bytes then
+  if bytes then -- first, so that a full Redis refuses them
     redis.call('HSET', key, bytes[1], bytes[2])
   end
   if #deletes > 0 or not store.grows then

@@ -116,7 +116,7 @@ class Jobs(OneName):
     def end_block(
         self, session: Session, caller: Owner, count: int, taken: Any, raised: Any
     ) -> Release:
-        """Only an interruption or a cancellation leaves the job unfinished."""
+        """Only a loss, an interruption or a cancellation leaves the job unfinished."""
         if raised is None or issubclass(raised, Exception):
             holds.finish(session, taken.grant._entry)
         return Release(session, self.options, caller, grant=taken.grant)

@@ -142,8 +142,9 @@ async def withdraw_all(session: Session, rows: list[Row], wait: Wait) -> None:
 
 
 def finish(session: Session, row: Row) -> None:
-    """Has the entry's release finish its job, and not give it back."""
-    session.table.apply(row, Entry.finish)
+    """Has a hold's release finish its job. One that is lost may have stopped half-way."""
+    if session.table.is_valid(row):
+        session.table.apply(row, Entry.finish)
 
 
 def notify(session: Session, row: Row, condition: str, waiters: int) -> None:

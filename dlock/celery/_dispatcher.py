@@ -15,11 +15,11 @@ from dlock.celery._task import Gated, log
 
 MOST = 16  # threads for one job queue
 PAUSE = 1.0  # seconds between tries while Redis or the broker is away
-RESEND, LONGEST_RESEND = 10.0, 600.0  # seconds after which an unclaimed message may have been lost
+PATIENCE = 10, 20, 40, 80, 160, 320  # seconds for each copy of a message, which may have been lost
 
 
-class _Stopping(BaseException):
-    """Not an Exception, so that it gives the job back."""
+class _GiveBack(BaseException):
+    """Not an Exception, which would finish the job."""
 
 
 class Dispatcher:
@@ -42,10 +42,10 @@ class Dispatcher:
             thread.join(max(until - time.monotonic(), 0))
 
     def _serve(self, jobs: dlock.Jobs) -> None:
-        with contextlib.suppress(_Stopping, dlock.Interrupted, dlock.ClientClosed):
+        with contextlib.suppress(dlock.Interrupted, dlock.ClientClosed):
             while True:
                 try:
-                    with jobs.take(interrupt=self._stop) as job:
+                    with contextlib.suppress(_GiveBack), jobs.take(interrupt=self._stop) as job:
                         self._dispatch(jobs, job)
                 except (dlock.UnavailableError, dlock.LockLostError, dlock.ConflictError) as error:
                     log.warning("%s; trying again", error)
@@ -56,23 +56,32 @@ class Dispatcher:
         try:
             body, options = _message.decode(jobs, job)
         except (ValueError, TypeError, KeyError):
-            log.error("dropped %r of %r, which is not a task: %r", job, jobs.name, job.payload)
+            log.error("dropped %r of %r, which is not a task", job, jobs.name)
             return
-        send_at, patience = 0.0, RESEND
-        while job.grant.valid:
+        for patience in PATIENCE:
+            if self._send(job, body, options, patience):
+                return
+        # No worker takes it, or can read it. It must not keep a permit from others for ever.
+        log.warning("no worker has started %r of %r; it goes to the back", job, jobs.name)
+        with contextlib.suppress(dlock.DlockError):
+            jobs.submit(job.payload, key=job.key)
+            return
+        raise _GiveBack
+
+    def _send(self, job: dlock.Job, body: bytes, options: dict[str, Any], patience: float) -> bool:
+        """Whether the grant has ended in that time."""
+        sent, until = False, time.monotonic() + patience
+        while job.grant.valid and time.monotonic() < until:
             if self._stop.is_set():
-                raise _Stopping
-            if (now := time.monotonic()) >= send_at:
-                try:
+                raise _GiveBack
+            try:
+                if not sent:
                     _message.publish(self._app, body, options)
-                except Exception as error:  # or else the job would count as finished
-                    log.warning("could not send %r to the broker: %r", job, error)
-                    send_at = now + PAUSE
-                else:
-                    if patience >= LONGEST_RESEND:
-                        log.warning("no worker has started %r of %r; sent again", job, jobs.name)
-                    send_at, patience = now + patience, min(2 * patience, LONGEST_RESEND)
-            job.grant.lost.wait(PAUSE / 4)
+                sent = True
+            except Exception as error:  # or else the job would count as finished
+                log.warning("could not send %r to the broker: %r", job, error)
+            job.grant.lost.wait(PAUSE / 4 if sent else PAUSE)
+        return not job.grant.valid
 
 
 def _queues(app: Any) -> list[dlock.Jobs]:
@@ -105,11 +114,12 @@ def _revoked(sender: Any, request: Any, **_: object) -> None:
     _discard(sender.app, getattr(request, _message.HEADER, None))
 
 
-def _unknown(sender: Any, message: Any, **_: object) -> None:
+def _refused(sender: Any, message: Any, **_: object) -> None:
     _discard(sender.app, (message.headers or {}).get(_message.HEADER))
 
 
 signals.worker_ready.connect(_start)
 signals.worker_shutdown.connect(_stop)
 signals.task_revoked.connect(_revoked)
-signals.task_unknown.connect(_unknown)
+signals.task_unknown.connect(_refused)
+signals.task_rejected.connect(_refused)

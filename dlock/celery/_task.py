@@ -5,10 +5,12 @@ from __future__ import annotations
 import contextlib
 import inspect
 import logging
+import os
 import re
 import string
 import types
-from typing import Any
+from functools import partial
+from typing import Any, NoReturn
 
 import celery
 from celery import signals, states
@@ -48,6 +50,8 @@ class Gated(celery.Task):  # type: ignore[misc]
     jobs: dlock.Jobs
     job_key = ""
     job_priority = 0
+    track_started: bool
+    _tracks_start = False
 
     def __init__(self) -> None:
         if not isinstance(getattr(self, "jobs", None), dlock.Jobs):
@@ -59,6 +63,11 @@ class Gated(celery.Task):  # type: ignore[misc]
                 and re.split(r"[.\[]", field)[0] not in self._parameters.parameters
             ):
                 raise ValueError(f"job_key has {{{field}}}, but {self.name} has no such argument")
+
+    @classmethod
+    def on_bound(cls, app: Any) -> None:
+        """Celery would record STARTED before the claim, and so over the result of another copy."""
+        cls._tracks_start, cls.track_started = cls._tracks_start or cls.track_started, False
 
     @property
     def job(self) -> dlock.Job | None:
@@ -82,11 +91,18 @@ class Gated(celery.Task):  # type: ignore[misc]
         priority = options.pop("job_priority", headers.get(PRIORITY, self.job_priority))
         options["headers"] = headers | {PRIORITY: priority}
         key = self._key(args or (), kwargs or {})
-        if options.get("countdown") or options.get("eta") or self.app.conf.task_always_eager:
-            return super().apply_async(args, kwargs, task_id, producer, *others, **options)
-        with self.app.producer_or_acquire(producer) as real:
-            store = Intercept(real, lambda it: self.jobs.submit(it, key=key, priority=priority))
-            return super().apply_async(args, kwargs, task_id, store, *others, **options)
+        if not (options.get("countdown") or options.get("eta") or self.app.conf.task_always_eager):
+            try:
+                with self.app.producer_or_acquire(producer) as real:
+                    store = Intercept(real, partial(self.jobs.submit, key=key, priority=priority))
+                    return super().apply_async(args, kwargs, task_id, store, *others, **options)
+            except (dlock.QueueFull, dlock.UnavailableError) as error:
+                if not self.app.current_worker_task:
+                    raise
+                # A retry, or the rest of a chain, is work that has been accepted already.
+                log.warning("%s waits in the broker for %d s: %s", self.name, PAUSE, error)
+                options["countdown"] = PAUSE
+        return super().apply_async(args, kwargs, task_id, producer, *others, **options)
 
     def _key(self, args: Any, kwargs: Any) -> str:
         arguments = self._parameters.bind(*args, **kwargs)
@@ -98,24 +114,18 @@ class Gated(celery.Task):  # type: ignore[misc]
         if request.called_directly or request.is_eager or self.job:
             return super().__call__(*args, **kwargs)
         if not request.get(HEADER):  # it has come due, or was sent by name
-            raise self._queue_again()
+            self._queue_again()
         self._claim()
         try:
             return super().__call__(*args, **kwargs)
         except Reject as rejection:
             if rejection.requeue:  # the broker's copy could not claim the job a second time
-                raise self._queue_again() from rejection
+                self._queue_again()
             raise
 
-    def _queue_again(self) -> Exception:
-        call = self.signature_from_request()
-        try:
-            call.apply_async()
-        except dlock.UnavailableError as error:
-            log.warning("%s[%s] stays in the broker: %s", self.name, self.request.id, error)
-            call.apply_async(countdown=PAUSE)
-        ignore: Exception = Ignore()
-        return ignore
+    def _queue_again(self) -> NoReturn:
+        self.signature_from_request().apply_async()
+        raise Ignore
 
     def _claim(self) -> None:
         request, block = self.request, contextlib.ExitStack()
@@ -131,6 +141,9 @@ class Gated(celery.Task):  # type: ignore[misc]
             raise Ignore
         if job.attempt > DEATHS:
             raise WorkerLostError(f"its worker died, or lost its permit, {DEATHS} times")
+        if self._tracks_start and not self.ignore_result:
+            where = {"pid": os.getpid(), "hostname": request.hostname}
+            self.update_state(state=states.STARTED, meta=where)
 
     def _has_result(self) -> bool:
         if isinstance(self.backend, DisabledBackend):

@@ -48,6 +48,7 @@ def test_a_small_tenant_passes_a_flood_that_stays_out_of_the_broker(site, pool):
     assert (site.jobs.queue_length(), site.notes.llen("celery")) == (20, 0)
     worker = site.start(pool)
     eventually(site.started, ["big 0"], within=WHOLE_RUN)
+    assert [result.state for result in flood[:2]] == ["STARTED", "PENDING"]
     assert get(site.work.delay(41, tenant="small")) == 42
     urgent = site.work.apply_async([99, "big"], job_priority=9)
     site.notes.rpush("go", *range(20))
@@ -110,6 +111,20 @@ def test_a_killed_worker_loses_neither_what_it_ran_nor_what_it_had_sent(site):
     assert (get(running), get(sent)) == (2, 3)
     eventually(site.is_idle)
     assert sorted(site.started()) == ["a 1", "a 1", "b 2"]
+
+
+def test_accepted_work_outlasts_a_full_line_and_a_refused_message_frees_its_permit(site):
+    site.jobs.configure(key="full", permits=0)
+    for _ in range(30):
+        site.jobs.submit("not a task", key="full")
+    with pytest.raises(dlock.QueueFull):
+        site.work.delay(tenant="full")
+    site.work.apply_async([1], serializer="pickle", ignore_result=True)
+    result = celery.chain(site.work.s(2), site.work.s(tenant="full"), app=site.app).delay()
+    site.start("threads")
+    assert get(result.parent) == 3
+    site.jobs.reset()
+    assert (get(result), site.started()) == (4, ["a 2", "full 3"])
 
 
 def test_mistakes_are_refused(site):
