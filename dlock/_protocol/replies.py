@@ -27,6 +27,7 @@ _REFUSALS: dict[str, tuple[type[DlockError], str]] = {
     "format": (ConflictError, "it is stored in a newer format; upgrade dlock"),
     "kind": (ConflictError, "the name is in use as another kind: {}"),
     "full": (QueueFull, "its queue is full"),
+    "line": (QueueFull, "max_queue jobs are waiting for this key already"),
     "unowned": (NotOwnerError, "it is not held by this owner"),
     "upgrade": (DeadlockError, UPGRADE),
     "await": (DeadlockError, CANNOT_AWAIT),

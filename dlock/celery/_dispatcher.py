@@ -61,8 +61,11 @@ class Dispatcher:
         for patience in PATIENCE:
             if self._send(job, body, options, patience):
                 return
-        # No worker takes it, or can read it. It must not keep a permit from others for ever.
-        log.warning("no worker has started %r of %r; it goes to the back", job, jobs.name)
+            route = options["routing_key"]
+            log.warning(
+                "no worker on %r has started %r of %r, which holds a permit", route, job, jobs.name
+            )
+        # It goes to the back, or one that no worker can read would keep its permit for ever.
         with contextlib.suppress(dlock.DlockError):
             jobs.submit(job.payload, key=job.key)
             return

@@ -25,7 +25,6 @@ log = logging.getLogger("dlock.celery")
 
 DEATHS = 3  # after which a task fails
 PAUSE = 5  # seconds in the broker for a message that could not be stored as a job
-PRIORITY = "dlock_priority"  # a header, so that it lasts through a countdown and retries
 
 
 class _Request(Request):  # type: ignore[misc]
@@ -43,7 +42,7 @@ class Gated(celery.Task):  # type: ignore[misc]
     """A base for tasks that wait in a `dlock.Jobs`, and reach the broker only when they may run.
 
     Give the task `jobs`, and a `job_key` such as "{tenant}", which is filled in from each call's
-    arguments. `job_priority`, from 0 to 9, is also an option of `apply_async`.
+    arguments. It and `job_priority`, from 0 to 9, are also options of `apply_async`.
     """
 
     Request = _Request
@@ -56,12 +55,13 @@ class Gated(celery.Task):  # type: ignore[misc]
     def __init__(self) -> None:
         if not isinstance(getattr(self, "jobs", None), dlock.Jobs):
             raise TypeError(f"the task {self.name} needs jobs=, made by dlock.Client's jobs()")
-        self._parameters = inspect.signature(self.run)
+        if not isinstance(self.job_key, str):
+            raise TypeError(f'the job_key of {self.name} must be a str, such as "{{tenant}}"')
+        self._signature = inspect.signature(self.run)
+        if self.job_key in self._signature.parameters:
+            raise ValueError(f"the job_key of {self.name} lacks braces: {{{self.job_key}}}")
         for _, field, _, _ in string.Formatter().parse(self.job_key):
-            if (
-                field is not None
-                and re.split(r"[.\[]", field)[0] not in self._parameters.parameters
-            ):
+            if field is not None and re.split(r"[.\[]", field)[0] not in self._signature.parameters:
                 raise ValueError(f"job_key has {{{field}}}, but {self.name} has no such argument")
 
     @classmethod
@@ -85,16 +85,20 @@ class Gated(celery.Task):  # type: ignore[misc]
         **options: Any,
     ) -> Any:
         """Stores the call as a job. One for later waits in the broker until it is due."""
-        headers = {
-            name: it for name, it in (options.get("headers") or {}).items() if name != HEADER
+        headers = options["headers"] = dict(options.get("headers") or {})
+        headers.pop(HEADER, None)
+        for option in options.keys() & {"job_key", "job_priority"}:
+            headers[f"dlock_{option}"] = options.pop(option)  # to last through retries
+        job = {
+            "key": headers.get("dlock_job_key", self._key(args or (), kwargs or {})),
+            "priority": headers.get("dlock_job_priority", self.job_priority),
+            # A given id may be that of a running job: a retry's is.
+            "id": None if task_id else (task_id := celery.uuid()),
         }
-        priority = options.pop("job_priority", headers.get(PRIORITY, self.job_priority))
-        options["headers"] = headers | {PRIORITY: priority}
-        key = self._key(args or (), kwargs or {})
         if not (options.get("countdown") or options.get("eta") or self.app.conf.task_always_eager):
             try:
                 with self.app.producer_or_acquire(producer) as real:
-                    store = Intercept(real, partial(self.jobs.submit, key=key, priority=priority))
+                    store = Intercept(real, partial(self.jobs.submit, **job))
                     return super().apply_async(args, kwargs, task_id, store, *others, **options)
             except (dlock.QueueFull, dlock.UnavailableError) as error:
                 if not self.app.current_worker_task:
@@ -105,7 +109,7 @@ class Gated(celery.Task):  # type: ignore[misc]
         return super().apply_async(args, kwargs, task_id, producer, *others, **options)
 
     def _key(self, args: Any, kwargs: Any) -> str:
-        arguments = self._parameters.bind(*args, **kwargs)
+        arguments = self._signature.bind(*args, **kwargs)
         arguments.apply_defaults()
         return self.job_key.format_map(arguments.arguments)
 

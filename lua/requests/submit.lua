@@ -7,10 +7,10 @@ local function submit()
   local job = { id = 'job:' .. request.job, key = request.key, text = request.text }
   if store.get(job.id) then
     return
-  elseif scheduler.length(job) >= request.room
-    or (state.waiting or 0) + (state.running or 0) >= MOST
-  then
+  elseif (state.waiting or 0) + (state.running or 0) >= MOST then
     return nil, 'full'
+  elseif scheduler.length(job) >= request.room then
+    return nil, 'line'
   end
   job.priority, job.ticket = request.priority > 0 and request.priority or nil, number()
   store.put_bytes('payload:' .. request.job, ARGV[4])

@@ -140,6 +140,12 @@ def test_mistakes_are_refused(site):
         define(name="b", jobs=dlock.asyncio.Client().jobs("a", 1))
     with pytest.raises(ValueError, match="no such argument"):
         define(name="c", jobs=site.jobs, job_key="{user.id}")
+    with pytest.raises(ValueError, match="braces"):
+        define(name="d", jobs=site.jobs, job_key="tenant")
+    with pytest.raises(TypeError, match="must be a str"):
+        define(name="e", jobs=site.jobs, job_key=len)
+    result = site.work.apply_async(job_key="given")
+    assert (list(site.jobs.stats().keys), site.jobs.cancel(result.id)) == (["given"], True)
     with pytest.raises(ValueError, match="priority"):
         site.work.apply_async(job_priority=10)
     with pytest.raises(ValueError, match="at most"):

@@ -290,9 +290,13 @@ def test_a_name_is_one_kind_while_it_is_in_use(client, jobs):
 
 def test_a_job_is_not_finished_by_a_worker_that_has_given_up_on_its_lease(connect, proxy, jobs):
     jobs.submit("a")
-    with pytest.raises(dlock.LockLostError):  # noqa: PT012
+
+    def work():
         with connect(proxy.url, lease=STEADY).jobs("name", None).take() as job:
             proxy.stall()  # its renewals still arrive, so Redis keeps the hold
             assert job.grant.lost.wait()
             proxy.heal()
+
+    with pytest.raises(dlock.LockLostError):
+        work()
     assert run_one(jobs) == ("a", 2)
