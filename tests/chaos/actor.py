@@ -23,7 +23,7 @@ class Actor:
     def __init__(self, worker, number):
         self.worker, self.lease, self.note = worker, worker.lease, worker.journal.write
         self.random = random.Random(f"{worker.seed} {worker.life} {number}")
-        self._ids = (f"{worker.life}.{number}.{n}" for n in itertools.count())
+        self.ids = (f"{worker.life}.{number}.{n}" for n in itertools.count())
 
     async def sleep(self, seconds):
         await done((asyncio.sleep if self.worker.aio else time.sleep)(seconds))
@@ -47,13 +47,17 @@ class Actor:
         renew=None,
         hurry=False,
     ):
-        """Works under the grant. The caller releases it. In a `hurry`, it mostly just writes."""
+        """Works under the grant. The caller releases it. In a `hurry`, it mostly just writes.
+
+        `limit` may be a dict, with one for each name in `tokens`.
+        """
         start, vouched = _vouch(grant)
         if not vouched:
             return
-        id = next(self._ids)
+        id = next(self.ids)
         for name, token in tokens.items():
-            facts = name, token, asked, queued, start, vouched, weight, limit, fair, owner
+            room = limit[name] if isinstance(limit, dict) else limit
+            facts = name, token, asked, queued, start, vouched, weight, room, fair, owner
             self.note("grant", id, self.worker.index, *facts)
         long = self.random.randrange(LONG_ONE_IN * (20 if hurry else 1)) == 0
         until = start + (self.random.uniform(0.1, 1.5) * self.lease if long else 0)

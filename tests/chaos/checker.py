@@ -2,17 +2,18 @@
 
 import bisect
 import itertools
+import math
 from collections import Counter, defaultdict
 
 from .causes import NOTICE, Causes
-from .history import Finding
+from .history import Finding, State
 from .progress import stalls
 
 STARVING = 0.052  # nobody barges past a waiter after 50 ms, which Redis counts in whole ones
 
 
 def check(history):
-    safety = overlaps, regressions, stale_writes, latches, barriers, wakings
+    safety = overlaps, regressions, stale_writes, latches, barriers, wakings, lost_jobs
     causes, checks = Causes(history), (*safety, overtakings, stalls, errors)
     findings = [finding for find in checks for finding in find(history, causes)]
     return sorted(findings, key=lambda finding: finding.time)
@@ -163,6 +164,20 @@ def barriers(history, causes):
         if given[name, index] > bisect.bisect(arrivals[name], time) // parties:
             excused = bool(arrivals[name]) and causes.forgot(arrivals[name][0], time)
             yield Finding("barrier", time, name, f"index {index} passed too soon", excused)
+
+
+def lost_jobs(history, causes):
+    """Each acknowledged job runs to its end, unless Redis loses its data while it is there."""
+    ran = {id: times[0] for id, times in _times_by_name(history.ran).items()}
+    seen = {g.name: g.vouched for g in history.grants}
+    for id, key, asked, time in history.submitted if history.drained else ():
+        if id not in ran:
+            # By then it was back in its line, and so ahead of those that came later.
+            back = max(time, seen.get(f"job/{id}", 0)) + 2 * history.lease
+            later = (row[0] for row in history.submitted if row[1] == key and row[2] > back)
+            missed = min((ran[job] for job in later if job in ran), default=math.inf)
+            excused = causes.any(asked, missed, State.WIPED)
+            yield Finding("lost job", time, f"jobs/{key}", f"{id} never ran to its end", excused)
 
 
 def sure_of_notify(history):

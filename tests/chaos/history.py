@@ -120,6 +120,9 @@ class History:
     passed: list = dataclasses.field(default_factory=list)  # name, parties, time, index
     notify: list = dataclasses.field(default_factory=list)  # name, time
     woken: list = dataclasses.field(default_factory=list)  # name, since, time
+    submitted: list = dataclasses.field(default_factory=list)  # job, key, asked, time
+    ran: list = dataclasses.field(default_factory=list)  # job, time; to its end
+    drained: list = dataclasses.field(default_factory=list)  # time; no job was left in Redis
     lag: list = dataclasses.field(default_factory=list)  # start, end, worker or None for servers
 
     def parts(self, name):

@@ -12,6 +12,7 @@ ERRORS = {"lost": dlock.LockLostError, "unavailable": dlock.UnavailableError}
 PATIENCE = 60.0  # far beyond any outage, so that no fault explains a timeout
 THINK = 0.06  # the most between turns on a contested name, which would else take all the CPU
 ACCOUNTS, PERMITS, PARTIES, ROUND = 32, 3, 3, 0.3
+JOBS, KEYS, PER_KEY = "jobs", "aaab", 2
 
 
 def connect(url, lease, aio, **options):
@@ -104,6 +105,35 @@ async def election(actor, client, name):
         await actor.hold(grant, {name: grant.token}, asked)
 
 
+async def _share(actor, grant, asked, name, key, *own):
+    """It counts against the name and against its key, and has the names in `own` to itself."""
+    limits = {name: PERMITS, f"{name}/{key}": PER_KEY} | dict.fromkeys(own, 1)
+    await actor.hold(grant, dict.fromkeys(limits, grant.token), asked, limit=limits)
+
+
+async def gate(actor, client, name):
+    handle, asked = client.gate(name, PERMITS, per_key=PER_KEY), now()
+    key, priority = actor.random.choice(KEYS), actor.random.randrange(2)
+    async with contextlib.AsyncExitStack() as stack:
+        grant = await actor.enter(stack, handle.hold(PATIENCE, key=key, priority=priority))
+        await _share(actor, grant, asked, name, key)
+
+
+async def jobs(actor, client, name):
+    """It takes more than it submits, so that workers wait and what the dead leave is cleared."""
+    handle, asked = client.jobs(name, PERMITS, per_key=PER_KEY), now()
+    id, key = next(actor.ids), actor.random.choice(KEYS)
+    await done(handle.submit(id, key=key, id=id))
+    actor.note("submitted", id, key, asked, now())
+    with contextlib.suppress(dlock.AcquireTimeout):
+        for _ in range(2):
+            async with contextlib.AsyncExitStack() as stack:
+                asked, job = now(), await actor.enter(stack, handle.take(0.02))
+                await _share(actor, job.grant, asked, name, job.key, f"job/{job.id}")
+                actor.note("ran", job.id, now())
+                assert job.payload == job.id, "a job has the wrong payload"
+
+
 async def _next_round(actor, name):
     """Each round has a name of its own, and the actors come to it at different times."""
     number = int(now() / ROUND) + 1
@@ -149,6 +179,8 @@ PLAYS = {
     "condition": _paced(condition),
     "multi": _paced(multilock),
     "election": _paced(election),
+    "gate": _paced(gate),
+    JOBS: _paced(jobs),
     "latch": latch,
     "barrier": barrier,
 }

@@ -11,6 +11,7 @@ import traceback
 from support.proxy import Proxy
 from support.waiting import eventually
 
+from . import leftovers
 from .causes import NOTICE
 from .crew import PROXIED, WORKERS, Crew
 from .heartbeat import Pulse
@@ -133,5 +134,9 @@ def run(plan, directory, deadline=float("inf")):
                 break
             scene.rest()
         facts = {"lease": plan.lease, "grace": scene.grace, "start": start, "end": time.monotonic()}
+        if plan.lock == "dlock" and not trouble:
+            for index in range(WORKERS):
+                scene.crew.kill(index)
+            leftovers.drain(scene.servers.url, plan.lease, plan.options(), scene.journal)
     (directory / "segment.json").write_text(json.dumps(facts | {"names": LOCKS[plan.lock].NAMES}))
     return trouble

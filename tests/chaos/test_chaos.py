@@ -48,6 +48,7 @@ def test_a_short_run_keeps_the_guarantees(tmp_path):
     assert result["trouble"] is None
     assert sum(row.get("faults", 0) for row in result["rows"].values()) == len(MENUS["standalone"])
     assert sum(row.get("grants", 0) for row in result["rows"].values()) > 20
+    assert result["rows"]["none"]["jobs"] > 0
     assert main(["--report", str(tmp_path)]) == status
 
 
@@ -258,6 +259,43 @@ def test_a_notify_wakes_one_who_was_waiting():
 def test_only_a_wait_of_a_whole_lease_may_wake_unasked():
     assert found(woken=[["a", 1, 1.9]]) == ["condition"]
     assert found(woken=[["a", 1, 2]]) == []
+
+
+def lost(*grants, ran=(), drained=([20],), **events):
+    submitted = [["x", "a", 1, 1.1], ["other key", "b", 4, 4.1], ["later", "a", 5, 5.1]]
+    ran = [["other key", 4.2], ["later", 6], *ran]
+    return found(*grants, submitted=submitted, ran=ran, drained=drained, **events)
+
+
+def test_an_acknowledged_job_runs_to_its_end():
+    assert lost(ran=[["x", 2]]) == lost(ran=[["x", 2], ["x", 3]]) == []
+    assert lost() == lost(grant(2, math.inf, name="job/x", vouched=3)) == ["lost job"]
+    assert lost(drained=[]) == []  # it may still be in Redis
+
+
+def test_only_data_that_is_lost_while_a_job_is_there_excuses_its_loss():
+    def after(state, start, *grants):
+        return lost(*grants, outages=[Outage(state, start, start + 0.1)])
+
+    assert after(State.WIPED, 1.2) == after(State.WIPED, 5.5) == ["(lost job)"]
+    assert after(State.WIPED, 0.5) == after(State.WIPED, 7) == ["lost job"]
+    assert after(State.WIPED, 7, grant(2, math.inf, name="job/x", vouched=4)) == ["(lost job)"]
+    assert after(State.FAILOVER, 1.2) == after(State.JUMP, 1.2) == ["lost job"]
+
+
+@pytest.mark.parametrize(
+    ("second", "full"),
+    [(("b", "y"), []), (("a", "y"), ["jobs/a"]), (("b", "x"), ["job/x"])],
+    ids=["apart", "one key", "one job"],
+)
+def test_a_share_counts_against_its_name_its_key_and_its_job(second, full):
+    grants = [
+        grant(start, 3, start, name=name, limit=limit)
+        for start, (key, job) in enumerate([("a", "x"), second], 1)
+        for name, limit in {"jobs": 2, f"jobs/{key}": 1, f"job/{job}": 1}.items()
+    ]
+    findings = checker.check(past(*grants))
+    assert [(f.kind, f.name) for f in findings] == [("overlap", name) for name in full]
 
 
 def raised(kind, *outages, asked=4, **events):
