@@ -8,13 +8,15 @@ from dlock._state.entry import HELD
 
 from .order import Order
 from .progress import Progress
+from .records import walk
+from .shares import Shares
 
 _parse = functools.lru_cache(1024)(json.loads)
 
 
 def read(fields):
     """The state and the other records of a hash, by the format in docs/internals.md."""
-    records = {field.decode(): _parse(text) for field, text in fields.items()}
+    records = {id.decode(): _parse(text) for id, text in fields.items() if id[:8] != b"payload:"}
     state = records.pop("state", {})
     if "id" in state:
         return state, records
@@ -35,30 +37,29 @@ def _holds(entry):
 
 
 def _check_links(header, name, entries):
-    walked, before, id = [], None, header.get("head")
-    while id:
-        assert id not in walked, "the list has a loop"
-        assert entries[id].get("prev") == before, "a back link is wrong"
-        walked.append(before := id)
-        id = entries[id].get("next")
-    assert (header.get("tail"), header["length"]) == (before, len(walked)), "the header is wrong"
     members = [e for e in entries.values() if e["role"] == "wait" and e.get("list") == name]
     by_ticket = [entry["id"] for entry in sorted(members, key=lambda e: int(e["ticket"]))]
-    assert walked == by_ticket, "the list is not its waiters in ticket order"
+    assert walk(header, entries) == by_ticket, "the list is not its waiters in ticket order"
 
 
 class Name:
     """One name's history in Redis."""
 
-    def __init__(self, world, server, sessions):
+    def __init__(self, world, server, sessions, scheduled):
         self.entries, self._token, self._head = {}, 0, None
         self._order = Order(world, server, sessions)
-        self.progress = Progress(world, server, sessions)
+        self.shares = Shares(world, server, sessions) if scheduled else None
+        self.progress = self.shares or Progress(world, server, sessions)
 
-    def changed(self, fields, caller, reply):
+    def changed(self, fields, request, reply):
         state, records = read(fields)
         entries = {id: record for id, record in records.items() if "role" in record}
-        _check_links({"length": 0} | state, None, entries)
+        if self.shares and fields:
+            entries = {id: e for id, e in entries.items() if not id.startswith(("key:", "job:"))}
+            payloads = {id[8:].decode() for id in fields if id[:8] == b"payload:"}
+            self.shares.audit(state, records, entries, payloads, request, reply)
+        if state.get("kind") != "gate":  # its waiters are in the keys' lines
+            _check_links({"length": 0} | state, None, entries)
         for id in {entry["list"] for entry in entries.values() if "list" in entry}:
             _check_links(records[id], id, entries)
         self._check_counts(state, entries)
@@ -66,7 +67,7 @@ class Name:
         self._order.note(self.entries, entries)
         if state.get("kind") in ("lock", "semaphore"):
             self._check_grants(entries, queue, state["kind"])
-        self.progress.changed(state, entries, caller, reply)
+        self.progress.changed(state, entries, request["id"], reply)
         self._head, self.entries = state.get("head"), entries
 
     def _check_counts(self, state, entries):
@@ -92,14 +93,21 @@ class Name:
 
 
 class Checker:
-    def __init__(self, world, server):
+    def __init__(self, world, server, scheduled):
         self.world, self.server = world, server
         self.sessions, self._tokens = {}, {}
-        self._names = collections.defaultdict(lambda: Name(world, server, self.sessions))
+        self._names = collections.defaultdict(lambda: Name(world, server, self.sessions, scheduled))
         world.before_step, world.after_step = self._before_step, self._after_step
 
-    def after_script(self, key, caller, reply):
-        self._names[key].changed(self.server.hash(key), caller, reply)
+    def after_script(self, key, request, reply):
+        name = self._names[key]
+        name.changed(self.server.hash(key), request, reply)
+        has_data = bool(name.shares) and name.shares.has_data()
+        assert has_data or not self.server.is_persistent(key), "a key was left without an expiry"
+        assert self.server.is_persistent(key) or not has_data, "jobs or stored limits may expire"
+
+    def has_stored_limits(self):
+        return any(name.shares.limits.are_stored() for name in self._names.values())
 
     def review(self):
         for name in self._names.values():
@@ -130,6 +138,11 @@ class Checker:
             )
         elif options.kind == "lock" and any(entry.options.mode == "exclusive" for entry in entries):
             assert len({entry.owner for entry in entries}) == 1, "two conflicting grants are valid"
+        elif options.kind == "jobs":
+            # One whose job was claimed at its own wish hears of that a moment later.
+            entries = [e for e in entries if e.token not in self._names[key].shares.passed_on]
+            jobs = {entry.attachment.partition(b" ")[0] for entry in entries}
+            assert len(jobs) == len(entries), "a job has two valid grants"
         records = self._names[key].entries if self.server.hash(key) else {}
         for entry in entries:
             record = records.get(entry.id.decode(), {})

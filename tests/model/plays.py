@@ -5,7 +5,8 @@ import contextlib
 import math
 
 import dlock
-from dlock._primitives import barrier, condition, latch, lock, multilock, semaphore
+from dlock._primitives import barrier, condition, gate, jobs, latch, lock, multilock, semaphore
+from dlock._primitives.scheduler import Scheduler
 from dlock._protocol.options import Defaults, Terms
 from dlock._session.wait import Wait
 
@@ -289,6 +290,120 @@ class Barrier(Play):
             assert self.acted * self.parties <= self.arrived, "a round had too few parties"
 
 
+class Scheduled(Play):
+    """Keys share permits, under limits that an actor may change on the way."""
+
+    def __init__(self, random, actors):
+        super().__init__(random, actors)
+        self.period = random.choice([0.1, 0.25, 0.7])
+        rate = random.choice([None, None, (1, self.period), (3, self.period)])
+        self.limits = random.choice([1, 2, 2, 3, None]), random.choice([1, 1, 2, None]), rate
+        self.keys, self.changes = random.choice(["a", "aab", "abc"]), random.choice([0, 0, 0.3])
+        self.max_queue = random.choice([None, None, None, 2])
+
+    def scheduler(self, actor):
+        return Scheduler(actor.defaults(), "a", self.kind, Terms(), *self.limits)
+
+    def terms(self, actor):
+        return actor.random.choice(self.keys), actor.random.choice([0, 0, 0, 1, 9])
+
+    async def turn(self, actor):
+        if actor.random.random() < self.changes:
+            await self.change_limits(actor)
+        with contextlib.suppress(dlock.QueueFull):
+            await self.use(actor)
+
+    async def change_limits(self, actor):
+        choice, scheduler = actor.random.choice, self.scheduler(actor)
+        limit, key = choice([0, 1, 2, 3, None]), choice(self.keys)
+        rate = choice([None, (1, self.period), (2, self.period)])
+        for_all = [{"permits": limit}, {"per_key": limit}, {"per_key": limit}, {"rate": rate}, {}]
+        for_one = [{"permits": limit}, {"weight": 2}, {}]
+        key, limits = choice([(None, each) for each in for_all] + [(key, each) for each in for_one])
+        if limits:
+            await scheduler.configure(actor.session, key, **limits)
+        else:
+            await scheduler.reset(actor.session, key)
+
+    async def clear_up(self, actor, others_are_done):
+        while True:
+            done = others_are_done()
+            await actor.sleep(1)  # a request of theirs may still be on its way
+            if actor.checker.has_stored_limits():
+                await self.scheduler(actor).reset(actor.session, None)
+            if done:
+                return
+
+
+class Gate(Scheduled):
+    kind = "gate"
+
+    async def use(self, actor):
+        handle = gate.new(self.scheduler(actor), self.max_queue)
+        handle.options.owner = actor.caller.id  # not random, so that a seed can be replayed
+        async with actor.holding(handle.for_key(*self.terms(actor))):
+            await actor.work()
+
+
+class Jobs(Scheduled):
+    """Each actor submits and works. Some jobs are cancelled, given back, or passed on."""
+
+    kind = "jobs"
+
+    def __init__(self, random, actors):
+        super().__init__(random, actors)
+        self.ids, self.offers = [], []
+        self.owed = set()  # acknowledged
+        self.settled = set()  # run to the end, or perhaps cancelled
+        self.over = set()  # known to be finished or cancelled
+
+    def handle(self, actor):
+        return jobs.Jobs(self.scheduler(actor), self.max_queue, jobs.BaseJob)
+
+    async def use(self, actor):
+        random, handle = actor.random, self.handle(actor)
+        for _ in range(random.choice([0, 1, 1, 2])):
+            self.ids.append(id := f"j{len(self.ids)}")
+            await handle.submit(actor.session, f"for\n{id}", *self.terms(actor), id)
+            self.owed.add(id)
+        if self.ids and random.random() < 0.15:
+            self.settled.add(id := random.choice(self.ids[-3:]))
+            if await handle.cancel(actor.session, id):
+                self.over.add(id)
+        if self.offers and random.random() < 0.7:
+            await self.take(actor, handle.claiming(*random.choice(self.offers[-2:])), 0)
+        await self.take(actor, handle, random.choice([0, 0.02, 0.5, 2, 2]))
+
+    async def take(self, actor, handle, timeout, ends=("finish",) * 4 + ("give back", "offer")):
+        wait = actor.wait(timeout)
+        if not (job := await handle.acquire(actor.session, actor.caller, wait)):
+            assert wait.is_over(), "a timeout fired early"
+            return
+        end, raised = actor.random.choice(ends), asyncio.CancelledError
+        try:
+            assert job.payload == f"for\n{job.id}", "a job has the wrong payload"
+            assert job.id not in self.over or not job.grant.valid, "a job ran again"
+            if end == "offer":
+                self.offers.append((job.id, job.grant.token))
+                await actor.sleep(0.1)
+            await actor.work()
+            if end != "give back":
+                raised = None
+                self.settled.add(job.id)
+        finally:
+            until = actor.session.now() + job.grant.remaining
+            await handle.end_block(actor.session, actor.caller, 1, job, raised).begin().send()
+        if end == "finish" and actor.session.now() < until:
+            self.over.add(job.id)
+
+    async def clear_up(self, actor, others_are_done):
+        await super().clear_up(actor, others_are_done)
+        handle = self.handle(actor)
+        while (stats := await handle.scheduler.stats(actor.session)).running + stats.waiting:
+            await self.take(actor, handle, 2, ["finish"])
+        assert self.owed <= self.settled, "a job was never run to its end"
+
+
 PLAYS = (Mutex, Mutex, Mutex, ReadWrite, ReadWrite, Semaphore, Semaphore)
-PLAYS += (MultiLock, Condition, Condition, Latch, Barrier)
+PLAYS += (MultiLock, Condition, Condition, Latch, Barrier, Gate, Jobs, Gate, Jobs)
 CALM_PLAYS = (*PLAYS, *[Barging, Lingering, Blocking] * 3)

@@ -20,7 +20,7 @@ class Due(NamedTuple):
     failure: str
 
 
-def _renewal(lease):
+def renewal(lease):
     return lease / 3 * 1.01 + PROMPT  # a clock may run slow
 
 
@@ -106,7 +106,7 @@ class Progress:
         else:
             return None
         if ahead and when == self._faults(ahead["id"]).killed_at:
-            allowed = _renewal(self._leases.get(entry["id"], math.inf))
+            allowed = renewal(self._leases.get(entry["id"], math.inf))
             if not (self._state.get("woken") or self._state.get("nap")):
                 allowed = min(allowed, WATCH * 1.01 + PROMPT)
             return Due(when, allowed, "a waiter was kept behind a killed one")
@@ -136,7 +136,7 @@ class Progress:
             sender, when = self._server_of_queue
             lost_at = max(lost_at, when) if sender.over_at > when else lost_at
         limits = [due.since + due.allowed, faults.over_at + PROMPT]
-        limits.append(lost_at + _renewal(lease))
+        limits.append(lost_at + renewal(lease))
         if self._barger:  # if it fails to end the nap, the head wakes by itself
             barger, when = self._barger
             limits += [when + STARVING + PROMPT] if barger.over_at > when else []

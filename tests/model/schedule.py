@@ -12,7 +12,7 @@ from dlock._transport.settings import Deployment, Endpoint
 
 from .checker import Checker, read
 from .network import Network
-from .plays import CALM_PLAYS, LEASE, PLAYS, Actor, Barging, Latch
+from .plays import CALM_PLAYS, LEASE, PLAYS, Actor, Barging, Latch, Scheduled
 from .server import Server
 from .world import Process, World
 
@@ -52,6 +52,10 @@ def _strict_log():
         log.propagate = before
 
 
+def _finished(tasks):
+    return all(task.done or task.process.dead for task in tasks)
+
+
 class Schedule:
     def __init__(self, seed, trace=False):
         self.world = world = World(seed, trace)
@@ -64,7 +68,7 @@ class Schedule:
         # Clients go on barging only when they are near Redis.
         if play_of(seed) is Barging or random.random() < 0.3:
             self.network.usual = 0.00005, 0.0004
-        self.checker = Checker(world, self.server)
+        self.checker = Checker(world, self.server, issubclass(play_of(seed), Scheduled))
         self.processes = [Process(world, f"p{n}") for n in range(random.randint(2, 4))]
         hosts = self.processes + random.choices(self.processes, k=random.randint(0, 2))
         self.play = play_of(seed)(random, len(hosts))
@@ -94,13 +98,13 @@ class Schedule:
         return session
 
     def _after_script(self, key, request, reply):
-        caller = json.loads(request)["id"]
-        self.checker.after_script(key, caller, reply)
+        self.checker.after_script(key, request := json.loads(request), reply)
+        caller = request["id"]
         if self.world.time >= STORM:
             return
         if next(self._scripts) in self._aims:
             state = read(self.server.hash(key))[0]
-            head = state.get("head", caller)
+            head = state.get("head") or state.get("alarmed", caller)
             self._aim(caller, head, head, state.get("newest", caller))
         elif self._aims_at_naps and b" nap " in reply and self.random.random() < 0.1:
             self._aim(caller, caller, read(self.server.hash(key))[0].get("head", caller))
@@ -135,7 +139,14 @@ class Schedule:
                 stream.reset()
 
     def _finished(self):
-        return all(task.done or task.process.dead for task in self.actors)
+        return _finished(self.actors)
+
+    def _start_janitor(self):
+        """Jobs and stored limits stay until someone removes them, and all actors may be dead."""
+        self.processes.append(process := Process(self.world, "janitor"))
+        caller, others = Owner(b"janitor", b"host 0 thread", lambda: True, False), self.actors[:]
+        actor = Actor(self._session(process), caller, self.checker)
+        self.actors.append(process.start(self.play.clear_up(actor, lambda: _finished(others))))
 
     def run(self):
         with _strict_log():
@@ -151,6 +162,8 @@ class Schedule:
         world = self.world
         world.run(STORM)
         self.network.trouble = self.network.loss = 0
+        if isinstance(self.play, Scheduled):
+            self._start_janitor()
         world.run(PATIENCE, self._finished)
         assert self._finished(), "no progress"
         world.run(world.time + (120 if isinstance(self.play, Latch) else 25))

@@ -97,6 +97,9 @@ class Server:
             del self._hashes[key], self._expiry[key]
         return self._hashes.get(key, {})
 
+    def is_persistent(self, key):
+        return bool(self.hash(key)) and key not in self._expiry
+
     def keys(self):
         return [key for key in list(self._hashes) if self.hash(key)]
 
@@ -123,7 +126,6 @@ class Server:
             self._compare(*ways, key, arguments)
         reply = self._run(_compile(source, self._steps), key, arguments)
         self._world.say("redis:", arguments[0].decode(), "->", reply)
-        assert key in self._expiry or not self.hash(key), "a key was left without an expiry"
         self.after_script(key, arguments[0], reply)
         return reply
 
@@ -188,6 +190,9 @@ class Server:
     def _pexpireat(self, key, when):
         if self.hash(key):
             self._expiry[key] = int(when)
+
+    def _persist(self, key):
+        return int(self._expiry.pop(key, None) is not None)
 
     def _pexpire(self, key, span):
         self._pexpireat(key, self.ms + int(span))

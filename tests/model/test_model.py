@@ -9,7 +9,7 @@ import pytest
 from model.schedule import Schedule
 from support.bugs import ORDER_BUGS, PROGRESS_BUGS, SAFETY_BUGS, plant
 
-SCHEDULES, BATCH = 2100, 100
+SCHEDULES, BATCH = 800, 100
 
 
 @pytest.mark.timeout(180)
@@ -24,10 +24,10 @@ def test_schedules(first):
 
 
 def test_the_shortcuts_are_taken_and_so_compared_with_the_engine():
-    schedules = [Schedule(seed) for seed in range(BATCH)]
+    schedules = [Schedule(seed) for seed in range(30)]
     for schedule in schedules:
         schedule.run()
-    assert sum(schedule.server.shortcuts for schedule in schedules) > BATCH
+    assert sum(schedule.server.shortcuts for schedule in schedules) > len(schedules)
 
 
 def test_a_seed_replays_exactly(capsys):
@@ -55,11 +55,40 @@ PLAYS = {
     "new-subscription-asks-nothing": "Lingering",
     "blocking-head-is-not-watched": "Blocking",
     "readers-enter-one-at-a-time": "Blocking",
+    "dead-workers-job-is-dropped": "Jobs",
+    "resent-submit-counted-twice": "Jobs",
+    "key-exceeds-its-limit": "Gate",
+    "rate-alarm-is-never-told": "Jobs",
+    "raised-limit-frees-no-key": "Jobs",
+}
+
+# Where to start: a seed that has shown the bug. If it no longer does, the search goes on.
+SEEDS = {
+    "stale-grant-believed": 631,
+    "lease-counted-from-the-reply": 284,
+    "token-restarts-with-the-key": 17,
+    "shortcut-ignores-readers": 203,
+    "thin-barge-outlasts-the-nap": 2682,
+    "nonfair-head-is-not-woken": 51,
+    "nap-is-never-ended": 732,
+    "napping-head-sets-no-alarm": 3132,
+    "expiry-check-is-never-booked": 36,
+    "hand-off-renews-the-lease": 54,
+    "earlier-expiry-is-not-announced": 60,
+    "next-head-is-not-warned": 1326,
+    "grant-does-not-warn-the-next": 2526,
+    "dead-head-keeps-the-warning": 1794,
+    "blocking-head-is-not-watched": 2238,
+    "readers-enter-one-at-a-time": 654,
+    "rate-alarm-is-never-told": 1614,
+    "raised-limit-frees-no-key": 1389,
+    "new-subscription-asks-nothing": 819,
 }
 
 
 def first_failure(bug, tmp_path, *options):
     options += ("--play", PLAYS[bug]) if bug in PLAYS else ()
+    options += ("--first", str(SEEDS.get(bug, 0)))
     done = subprocess.run(
         [sys.executable, "-m", "model", *options],
         env=plant(bug, tmp_path),

@@ -38,6 +38,13 @@ SAFETY_BUGS = {
         "state.cursor or state.readers or state.lingering",
         "state.cursor or state.lingering",
     ),
+    "dead-workers-job-is-dropped": (
+        "lua/policies/jobs.lua",
+        "if entry.finished then",
+        "if entry.finished or entry.deadline <= now then",
+    ),
+    "resent-submit-counted-twice": ("lua/requests/submit.lua", "once(submit)", "submit()"),
+    "key-exceeds-its-limit": ("lua/scheduler.lua", "key.running < limits", "key.running <= limits"),
 }
 
 # These serve waiters out of turn.
@@ -103,16 +110,16 @@ PROGRESS_BUGS = {
         "        grant(head)\n",
         "        grant(head)\n        engine.renew(head, request.lease)\n",
     ),
-    "earlier-expiry-is-not-announced": ("lua/engine.lua", "    warn(queue.head())\n", ""),
+    "earlier-expiry-is-not-announced": ("lua/engine.lua", "    warn(waiters.head())\n", ""),
     "next-head-is-not-warned": (
         "lua/engine.lua",
-        "  warn(first and state.stale and queue.head())\n",
+        "  warn(was_warned and state.stale and waiters.head())\n",
         "",
     ),
     "grant-does-not-warn-the-next": (
         "lua/engine.lua",
-        "    step_out(entry)\n  end\n  local again",
-        "    queue.unlink(entry)\n  end\n  local again",
+        "    step_out(entry)\n  end\n  local replaced",
+        "    waiters.unlink(entry)\n  end\n  local replaced",
     ),
     "dead-head-keeps-the-warning": ("lua/engine.lua", " or (state.stale or 0) > now)", ")"),
     "blocking-head-is-not-watched": ("lua/main.lua", "WATCH = 500", "WATCH = 5000"),
@@ -120,6 +127,12 @@ PROGRESS_BUGS = {
         "lua/engine.lua",
         "        mail.tell(head)\n      else\n",
         "        return mail.tell(head)\n      else\n",
+    ),
+    "rate-alarm-is-never-told": ("lua/scheduler.lua", "    mail.tell(waiter)\n", ""),
+    "raised-limit-frees-no-key": (
+        "lua/scheduler.lua",
+        "    state.recheck = store.get(FULL).length\n",
+        "",
     ),
     "waiter-renews-late": (
         "dlock/_state/entry.py",
