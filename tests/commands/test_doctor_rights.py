@@ -190,7 +190,7 @@ def assert_agreement(user, less, needless=("",)):
 )
 def test_on_one_server(user, single, less):
     user.admit(single, STANDALONE, less)
-    assert_agreement(user, less, needless=("", "-wait", "-select"))
+    assert_agreement(user, less, needless=("", "-wait", "-select", "-persist"))
 
 
 def test_in_another_database(user, single):

@@ -54,8 +54,10 @@ def every_synchronizer(stage, clients):
         hand_over(stage, one.rwlock("rw").write, other.rwlock("rw").read)
         hand_over(stage, one.semaphore("permits", 1), other.semaphore("permits", 1))
         _condition(stage, one, other)
-        _gates(stage, one, other, f"latch-{n}")
+        _latch_and_barrier(stage, one, other, f"latch-{n}")
         _election(stage, one, other, f"election-{n}")
+        hand_over(stage, one.gate("gate", 1), other.gate("gate", 1))
+        _jobs(stage, one.jobs("jobs", 1), other.jobs("jobs", 1))
         with one.multilock(["a", "b", "c"]):  # in three shards, if there are three
             assert not any(other.lock(name).acquire(blocking=False) for name in "abc")
         with one.lock("lock"), one.lock("lock"):
@@ -78,13 +80,24 @@ def _condition(stage, one, other):
     assert waiter.result()
 
 
-def _gates(stage, one, other, latch):
+def _latch_and_barrier(stage, one, other, latch):
     waiter = stage.spawn(other.latch(latch, 1).wait)
     eventually(lambda: (info := one.info(latch)) and info.waiters)
     assert one.latch(latch, 1).count_down() == 0
     assert waiter.result()
     party = stage.spawn(other.barrier("barrier", 2).wait)
     assert {one.barrier("barrier", 2).wait(PATIENCE), party.result()} == {0, 1}
+
+
+def _jobs(stage, one, other):
+    def work():
+        with other.take(PATIENCE) as job:
+            return job.payload
+
+    worker = stage.spawn(work)
+    eventually(lambda: one.info().waiters)
+    one.submit(b"payload", key="tenant")
+    assert worker.result() == b"payload"
 
 
 def _election(stage, one, other, name):
