@@ -2,6 +2,7 @@
 
 from dlock import asyncio as asyncio
 from dlock._api.threads.barrier import Barrier
+from dlock._api.threads.campaign import Campaign
 from dlock._api.threads.client import Client
 from dlock._api.threads.condition import Condition
 from dlock._api.threads.election import Election
@@ -25,6 +26,7 @@ from dlock._errors import (
 from dlock._info import Info, KeyStats, Leader, Party, ServerInfo, Stats
 from dlock._primitives.multilock import MultiGrant
 from dlock._session.grant import Grant
+from dlock._session.transaction import Transaction
 from dlock._session.wait import Interrupt
 from dlock._telemetry import instrument, uninstrument
 
@@ -32,6 +34,7 @@ __all__ = [
     "AcquireTimeout",
     "Barrier",
     "BrokenBarrierError",
+    "Campaign",
     "Client",
     "ClientClosed",
     "Condition",
@@ -63,6 +66,7 @@ __all__ = [
     "ServerInfo",
     "Stats",
     "Take",
+    "Transaction",
     "UnavailableError",
     "instrument",
     "uninstrument",

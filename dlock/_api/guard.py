@@ -24,6 +24,11 @@ def check_function(function: object) -> None:
         raise TypeError(f"{function!r} {_REMEDY}")
 
 
+def check_async_function(function: object) -> None:
+    if not inspect.iscoroutinefunction(function):
+        raise TypeError(f"{function!r} is not an async function")
+
+
 def check_result(function: object, result: T) -> T:
     """A wrapper can hide what kind of function it has, until it is called."""
     work: Any = result

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections import deque
 from collections.abc import Awaitable, Callable
@@ -9,7 +10,7 @@ from typing import Any
 
 from dlock import _checks
 from dlock._checks import Duration
-from dlock._errors import ClientClosed, DlockError, LockLostError, UnavailableError
+from dlock._errors import ClientClosed, DlockError, Interrupted, LockLostError, UnavailableError
 from dlock._info import Leader
 from dlock._primitives.lock import Lock
 from dlock._protocol.options import Defaults, Options, Terms
@@ -18,7 +19,7 @@ from dlock._runtime.base import IDLE, T, log, reraise_if_foreign
 from dlock._session.grant import Grant
 from dlock._session.owners import Owner
 from dlock._session.session import Session
-from dlock._session.wait import Wait
+from dlock._session.wait import Interrupt, Wait
 from dlock._transport.errors import is_denial
 from dlock._transport.subscriber import Subscription
 
@@ -50,7 +51,17 @@ async def _ask(
     return _parse(reply.answer.partition(b" ")[2]), reply.expiry
 
 
-async def leader(session: Session, election: Options) -> Leader | None:
+async def leader(session: Session, election: Options, timeout: float) -> Leader | None:
+    """Waits up to `timeout` for there to be one."""
+    deadline = session.now() + timeout
+    found = (await _ask(session, election))[0]
+    if found or not timeout:
+        return found
+    with contextlib.closing(Watch(session, election)) as watch:
+        while await watch.advance(deadline):
+            if watch.leader:
+                return watch.leader
+    # Silence proves nothing: Redis may be down, or the client closed.
     return (await _ask(session, election))[0]
 
 
@@ -69,14 +80,19 @@ class _Outage:
 
 
 async def run(
-    session: Session, caller: Owner, election: Options, term: Callable[[Grant], Awaitable[T]]
+    session: Session,
+    caller: Owner,
+    election: Options,
+    term: Callable[[Grant], Awaitable[T]],
+    interrupt: Interrupt | None = None,
 ) -> T | None:
-    """Calls `term` as leader, again after each loss. None if the client closes first."""
+    """Calls `term` as leader, again after each loss. None if it is closed or interrupted first."""
     lock, outage = Lock(election), _Outage()
     while not session.table.closed:
+        wait = Wait(session.runtime, election.name, interrupt=interrupt)
         try:
-            grant = await lock.acquire(session, caller, Wait(session.runtime, election.name))
-        except ClientClosed:
+            grant = await lock.acquire(session, caller, wait)
+        except (ClientClosed, Interrupted):
             break
         except UnavailableError as error:
             await outage.bear_with(session, error)
@@ -151,16 +167,18 @@ class Watch:
     def _channel(self) -> bytes:
         return b"%b:%b" % (self._election.key, self._session.router.channel_suffix)
 
-    async def advance(self) -> bool:
-        """Waits until `leader` has changed, or is first known. False once the client is closed."""
+    async def advance(self, deadline: float = math.inf) -> bool:
+        """Waits until `leader` has changed, or is first known. False at the deadline or a close."""
         session = self._session
         while not session.table.closed:
             self._read_inbox()
             if self._changes:
                 self.leader = self._changes.popleft()
                 return True
+            if session.now() >= deadline:
+                break
             if session.now() < self._ask_at:
-                await self._parker.park(self._ask_at)
+                await self._parker.park(min(self._ask_at, deadline))
                 continue
             try:
                 await (self._ask(self._subscription) if self._subscription else self._subscribe())

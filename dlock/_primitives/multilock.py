@@ -23,6 +23,7 @@ from dlock._session.owners import Owner
 from dlock._session.release import Release
 from dlock._session.session import Session, StillTooSoon
 from dlock._session.table import Row
+from dlock._session.transaction import Transaction
 from dlock._session.wait import Wait
 from dlock._state.entry import Entry
 from dlock._transport.errors import is_outage
@@ -68,6 +69,10 @@ class MultiGrant:
             grant.check()
         if not self._holds:
             raise LockLostError("the multilock was released", self._grants[0].name)
+
+    def transaction(self) -> Transaction:
+        """As `Grant.transaction`, but Redis has to have every one of the locks."""
+        return Transaction(self._grants, self.check)
 
     def _is_valid(self) -> bool:
         return self.valid

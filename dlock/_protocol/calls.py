@@ -131,8 +131,8 @@ def leave(entry: Subject, now: float) -> bytes:
     more = b',"bury":true' if entry.unanswered else b""
     if entry.finished:
         more += b',"finished":true'
-    if entry.free_at:
-        more += b',"linger":%d' % max(ms(entry.free_at - now), 0)
+    if entry.free_at > now:
+        more += b',"linger":%d' % ms(entry.free_at - now)
     return b'{"id":"%b","count":0%b}' % (entry.id, more)
 
 

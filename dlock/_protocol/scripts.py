@@ -8,7 +8,7 @@ from dlock._transport.request import Script
 _PACKAGE = Path(__file__).parent.parent
 _LUA = _PACKAGE / "_lua" if (_PACKAGE / "_lua").is_dir() else _PACKAGE.parent / "lua"
 _SHORTCUTS = "acquire", "update"
-_NUMBERED = "submit", "cancel", "configure"
+_NUMBERED = "submit", "cancel", "configure", "transaction"
 _SCHEDULER = "index", "limits", "scheduler"
 _BUILDS_ON = {"election": ("policies/lock",), "gate": _SCHEDULER, "jobs": _SCHEDULER}
 

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 from dlock._errors import LockLostError
 from dlock._protocol.options import OnLost
 from dlock._runtime.base import Lock, Runtime
+from dlock._session.transaction import Transaction
 from dlock._state.entry import Entry
 
 
@@ -37,7 +38,7 @@ class Grant:
         self._table, self._entry = table, entry
         self._lost: Any = None
         self._callbacks: tuple[OnLost, ...] = ()
-        self._groups: dict[bytes, Any] | None = None  # grants that are lost if this one is
+        self._groups: dict[bytes, Any] | None = None  # what is lost if this grant is
 
     @property
     def name(self) -> str:
@@ -72,6 +73,15 @@ class Grant:
         """Set when the lock is lost, though not when it is released."""
         event: threading.Event = self._event()
         return event
+
+    def transaction(self) -> Transaction:
+        """A context manager that queues redis-py's commands, for the Redis that has the lock.
+
+        At the end of its block they run in one atomic step, once, and only if Redis still has this
+        grant. Otherwise nothing is written, and `LockLostError` is raised. As with MULTI, a command
+        that fails while it runs does not undo the others.
+        """
+        return Transaction([self], self.check)
 
     def _event(self) -> Any:
         with self._table.mutex:

@@ -51,6 +51,16 @@ async def restate(session: Session, row: Row, lease: float, wait: Wait | None = 
     await session.finish_serving(options, reply)
 
 
+async def keep_at_least(session: Session, row: Row, span: float) -> None:
+    """Has Redis keep a hold for `span` from now, even if it is released or this process dies."""
+    until = session.now() + span
+    if row.deadline < until:
+        await restate(session, row, span)
+    if not session.table.is_valid(row):
+        raise lost_error(row)
+    session.table.apply(row, Entry.release_at, until)
+
+
 async def send_notifies(session: Session, row: Row) -> None:
     """Each stays pending until it is answered."""
     while notifies := row.notifies:

@@ -58,7 +58,7 @@ class Session:
     ) -> None:
         self.runtime, self.now = runtime, runtime.now
         self.owners = Owners()
-        self.table = Table(runtime, grant_type)
+        self.table = Table(runtime, grant_type, self.numbered)
         self.router = Router(runtime, dial, deployment)
         self.subscriber = Subscriber(runtime, self.router)
         self._renewer = Renewer(self.table, self.router, self.listen)

@@ -8,7 +8,7 @@ import math
 import os
 import threading
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from typing import TypeVarTuple
 
 from dlock._errors import ClientClosed
@@ -111,8 +111,11 @@ class Row(Entry):
 
 
 class Table:
-    def __init__(self, runtime: Runtime, grant_type: type[Grant]) -> None:
+    def __init__(
+        self, runtime: Runtime, grant_type: type[Grant], numbered: Callable[..., Awaitable[Reply]]
+    ) -> None:
         self.runtime, self.now, self._grant_type = runtime, runtime.now, grant_type
+        self.numbered = numbered  # the session's, by which a grant's transaction reaches Redis
         self.mutex = threading.RLock()
         self.timers = Timers(runtime, self.mutex)
         self.checks = ExpiryChecks(self.timers)

@@ -289,7 +289,7 @@ class Entry:
         self.finished = True
 
     def release_at(self, when: float) -> None:
-        self.free_at = when
+        self.free_at = max(self.free_at, when)
 
     def give_up(self, now: float, holds: int = 0) -> None:
         """The one way out, for a release, a timeout, a cancellation and a close alike."""

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from typing import Self
+import functools
+from collections.abc import Awaitable, Callable, Iterable
+from typing import Any, Literal, Self, overload
 
 import redis.asyncio
 
@@ -11,10 +12,12 @@ from dlock import _checks
 from dlock._api.tasks.barrier import Barrier
 from dlock._api.tasks.election import Election
 from dlock._api.tasks.grants import Grant, MultiGrant
+from dlock._api.tasks.holding import P
 from dlock._api.tasks.latch import Latch
 from dlock._api.tasks.locks import Lock, MultiLock, RWLock, Semaphore
 from dlock._api.tasks.scheduled import Gate, Job, Jobs
 from dlock._api.tasks.sessions import TaskSessions
+from dlock._api.tasks.synchronized import decorate
 from dlock._checks import Duration
 from dlock._info import Info, Party, ServerInfo
 from dlock._primitives import (
@@ -30,7 +33,9 @@ from dlock._primitives import (
     semaphore,
 )
 from dlock._primitives.scheduler import Rate, Scheduler
+from dlock._primitives.synchronized import Synchronized
 from dlock._protocol.options import Terms
+from dlock._runtime.base import Steps, T
 from dlock._transport.clients import AsyncValkey
 from dlock._transport.resolve import Url, resolve
 
@@ -81,6 +86,50 @@ class Client:
         """
         terms = Terms(fair, lease, renew, owner, on_lost)
         return Lock(self._sessions, lock.writer(self._defaults, name, terms))
+
+    @overload
+    def synchronized(
+        self,
+        name: str,
+        *,
+        timeout: Duration | None = None,
+        if_busy: Literal["raise"] = "raise",
+        at_least: Duration | None = None,
+        fair: bool = False,
+        lease: Duration | None = None,
+    ) -> Callable[[Callable[P, Awaitable[T]]], Callable[P, Steps[T]]]: ...
+
+    @overload
+    def synchronized(
+        self,
+        name: str,
+        *,
+        timeout: Duration | None = None,
+        if_busy: Literal["skip"],
+        at_least: Duration | None = None,
+        fair: bool = False,
+        lease: Duration | None = None,
+    ) -> Callable[[Callable[P, Awaitable[T]]], Callable[P, Steps[T | None]]]: ...
+
+    def synchronized(
+        self,
+        name: str,
+        *,
+        timeout: Duration | None = None,
+        if_busy: str = "raise",
+        at_least: Duration | None = None,
+        fair: bool = False,
+        lease: Duration | None = None,
+    ) -> Callable[[Any], Any]:
+        """Makes an async function hold a lock, whose `name` is filled in from its arguments.
+
+        Write it like "account:{order.account_id}". A lock that is still busy after `timeout` raises
+        `AcquireTimeout`. With `if_busy="skip"` the call returns None instead, and waits only if
+        there is a `timeout`. `at_least` keeps everyone out for that long from the start, so that a
+        job which every replica schedules runs once.
+        """
+        made = Synchronized(self._defaults, name, Terms(fair, lease), timeout, if_busy, at_least)
+        return functools.partial(decorate, self._sessions, made)
 
     def rwlock(
         self,

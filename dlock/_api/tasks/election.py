@@ -15,13 +15,14 @@ from typing import Any
 from dlock import _checks
 from dlock._api import guard
 from dlock._api.handle import Handle
+from dlock._api.tasks.campaign import Campaign
 from dlock._api.tasks.grants import Grant
 from dlock._api.tasks.holding import Hold
 from dlock._api.tasks.locks import Lock
 from dlock._api.tasks.sessions import TaskSessions
 from dlock._checks import Duration
 from dlock._info import Leader
-from dlock._primitives import election, lock
+from dlock._primitives import campaign, election, lock
 from dlock._runtime.base import T
 from dlock._session.grant import Grant as AnyGrant
 
@@ -95,9 +96,27 @@ class Election(Handle):
 
         return await self._sessions.as_caller(election.run, self._options, term)
 
-    async def leader(self) -> Leader | None:
-        """Who leads, as Redis sees it; None if nobody does."""
-        return await election.leader(self._sessions.current, self._options)
+    def start(
+        self, fn: Callable[[Grant, asyncio.Event], Awaitable[object]] | None = None
+    ) -> Campaign:
+        """Campaigns in a background task, and awaits `fn(grant, stop)` there in each term.
+
+        The event `stop` is set when the lead is lost or the campaign is stopped, and `fn` should
+        then return: it is not cancelled. If it returns sooner, the term goes on.
+        """
+        _checks.callback(fn, "fn")
+        if fn is None:
+            return Campaign(self._sessions, campaign.Campaign(self._options, None))
+
+        async def work(grant: Grant, stop: asyncio.Event) -> None:
+            guard.check_result(fn, await fn(grant, stop))
+
+        return Campaign(self._sessions, campaign.Campaign(self._options, work))
+
+    async def leader(self, timeout: Duration | None = 0) -> Leader | None:
+        """Who leads, as Redis sees it; None if nobody does within `timeout`."""
+        span = _checks.timeout(timeout)
+        return await election.leader(self._sessions.current, self._options, span)
 
     async def watch(self) -> AsyncGenerator[Leader | None]:
         """Yields the present leader and then each change, until the client is closed."""

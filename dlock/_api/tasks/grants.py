@@ -1,9 +1,23 @@
-"""Grants whose loss can be awaited."""
+"""Grants whose loss and transactions can be awaited."""
 
 import asyncio
+from typing import Self
 
 from dlock._primitives import multilock
 from dlock._session import grant
+from dlock._session.transaction import BaseTransaction
+
+
+class Transaction(BaseTransaction):
+    """A `dlock.Transaction` for `async with`. Its commands are only queued, so not awaited."""
+
+    async def __aenter__(self) -> Self:
+        if self._grants[0]._table.runtime.loop is not asyncio.get_running_loop():
+            raise RuntimeError("a transaction has to run on the event loop that took the lock")
+        return self._begin()
+
+    async def __aexit__(self, raised: object, *_: object) -> None:
+        await self._end(raised)
 
 
 class Grant(grant.Grant):
@@ -19,6 +33,10 @@ class Grant(grant.Grant):
         event: asyncio.Event = self._event()
         return event
 
+    def transaction(self) -> Transaction:  # type: ignore[override]
+        """As `dlock.Grant.transaction`, for `async with`."""
+        return Transaction([self], self.check)
+
 
 class MultiGrant(multilock.MultiGrant):
     """A `dlock.MultiGrant` whose `lost` is an `asyncio.Event`."""
@@ -28,3 +46,7 @@ class MultiGrant(multilock.MultiGrant):
         """Set when any of the locks is lost, though not when they are released."""
         event: asyncio.Event = self._lost
         return event
+
+    def transaction(self) -> Transaction:  # type: ignore[override]
+        """As `dlock.MultiGrant.transaction`, for `async with`."""
+        return Transaction(self._grants, self.check)

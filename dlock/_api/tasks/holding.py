@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import inspect
 import math
 import os
 import weakref
@@ -176,8 +175,7 @@ class Hold(Block[GrantT]):
 
     def __call__(self, function: Callable[P, Awaitable[T]]) -> Callable[P, Steps[T]]:
         """Makes an async function hold the lock whenever it runs."""
-        if not inspect.iscoroutinefunction(function):
-            raise TypeError(f"{function!r} is not an async function")
+        guard.check_async_function(function)
 
         @functools.wraps(function)
         async def guarded(*args: P.args, **kwargs: P.kwargs) -> T:

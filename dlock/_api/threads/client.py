@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterable
-from typing import Self
+from typing import Any, Literal, Self, overload
 
 import redis
 
 from dlock import _checks
 from dlock._api.threads.barrier import Barrier
 from dlock._api.threads.election import Election
+from dlock._api.threads.holding import P
 from dlock._api.threads.latch import Latch
 from dlock._api.threads.locks import Lock, MultiLock, RWLock, Semaphore
 from dlock._api.threads.scheduled import Gate, Job, Jobs
 from dlock._api.threads.sessions import ThreadSessions
+from dlock._api.threads.synchronized import decorate
 from dlock._checks import Duration
 from dlock._info import Info, Party, ServerInfo
 from dlock._primitives import (
@@ -30,7 +33,9 @@ from dlock._primitives import (
 )
 from dlock._primitives.multilock import MultiGrant
 from dlock._primitives.scheduler import Rate, Scheduler
+from dlock._primitives.synchronized import Synchronized
 from dlock._protocol.options import Terms
+from dlock._runtime.base import T
 from dlock._runtime.threads import run
 from dlock._session.grant import Grant
 from dlock._transport.clients import Valkey
@@ -78,6 +83,50 @@ class Client:
         """
         terms = Terms(fair, lease, renew, owner, on_lost)
         return Lock(self._sessions, lock.writer(self._defaults, name, terms))
+
+    @overload
+    def synchronized(
+        self,
+        name: str,
+        *,
+        timeout: Duration | None = None,
+        if_busy: Literal["raise"] = "raise",
+        at_least: Duration | None = None,
+        fair: bool = False,
+        lease: Duration | None = None,
+    ) -> Callable[[Callable[P, T]], Callable[P, T]]: ...
+
+    @overload
+    def synchronized(
+        self,
+        name: str,
+        *,
+        timeout: Duration | None = None,
+        if_busy: Literal["skip"],
+        at_least: Duration | None = None,
+        fair: bool = False,
+        lease: Duration | None = None,
+    ) -> Callable[[Callable[P, T]], Callable[P, T | None]]: ...
+
+    def synchronized(
+        self,
+        name: str,
+        *,
+        timeout: Duration | None = None,
+        if_busy: str = "raise",
+        at_least: Duration | None = None,
+        fair: bool = False,
+        lease: Duration | None = None,
+    ) -> Callable[[Any], Any]:
+        """Makes a function hold a lock, whose `name` is filled in from its arguments.
+
+        Write it like "account:{order.account_id}". A lock that is still busy after `timeout` raises
+        `AcquireTimeout`. With `if_busy="skip"` the call returns None instead, and waits only if
+        there is a `timeout`. `at_least` keeps everyone out for that long from the start, so that a
+        job which every replica schedules runs once.
+        """
+        made = Synchronized(self._defaults, name, Terms(fair, lease), timeout, if_busy, at_least)
+        return functools.partial(decorate, self._sessions, made)
 
     def rwlock(
         self,

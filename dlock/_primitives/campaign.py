@@ -1,0 +1,73 @@
+"""Leading in the background, term after term, until told to stop."""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from dlock._primitives import election
+from dlock._protocol.options import Options
+from dlock._runtime.base import log, result_of
+from dlock._session.grant import Grant
+from dlock._session.owners import Owner
+from dlock._session.session import Session
+from dlock._session.wait import Interrupt
+
+Work = Callable[[Any, Any], Awaitable[object]]  # takes the grant, and the event `stop`
+
+
+class _Term:
+    """The grant tells it of a loss directly, so that no slow `on_lost` can hold up `stop`."""
+
+    def __init__(self, grant: Grant) -> None:
+        self.grant, self.stop = grant, grant._new_event()
+        grant._groups = (grant._groups or {}) | {b"term": self}
+
+    def _tell_loss(self) -> None:
+        self.stop.set()
+
+
+class Campaign:
+    def __init__(self, options: Options, work: Work | None) -> None:
+        self.options, self._work = options, work
+        self._stopping = Interrupt()
+        self._term: _Term | None = None
+        self._error: BaseException | None = None
+
+    @property
+    def grant(self) -> Any:
+        term = self._term
+        return term.grant if term and term.grant.valid else None
+
+    def ask_to_stop(self) -> None:
+        self._stopping.set()
+        if term := self._term:
+            term.stop.set()
+
+    def conclude(self, ended: bool, timeout: float) -> None:
+        """What `stop` says after its wait. An error is raised once."""
+        if not ended:
+            raise TimeoutError(
+                f"the campaign for {self.options.name!r} had not ended after {timeout:g} seconds; "
+                "it will resign when its function returns"
+            )
+        error, self._error = self._error, None
+        if error:
+            raise error
+
+    def fail(self, error: BaseException) -> None:
+        """It is logged too, since a service may run for months before it calls `stop`."""
+        self._error = error
+        log.error("the campaign for %r has failed, and ends", self.options.name, exc_info=error)
+
+    async def run(self, session: Session, caller: Owner) -> None:
+        while not (self._stopping.is_set() or session.table.closed):
+            await election.run(session, caller, self.options, self._serve, self._stopping)
+
+    async def _serve(self, grant: Grant) -> None:
+        term = self._term = _Term(grant)
+        if self._stopping.is_set() or not grant.valid:  # either may have come before the term
+            return
+        if self._work:
+            await self._work(grant, term.stop)
+        await result_of(term.stop.wait())

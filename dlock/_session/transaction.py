@@ -1,0 +1,108 @@
+"""Writes that Redis itself fences."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NoReturn, Self
+
+from redis.commands.core import DataAccessCommands
+
+from dlock._errors import ConflictError
+from dlock._protocol import commands
+from dlock._runtime.threads import run
+from dlock._state.entry import MISSING, Entry
+
+
+class BaseTransaction(DataAccessCommands):
+    _is_async_client: Literal[False] = False  # by which type checkers choose redis-py's overloads
+    _event_dispatcher: Any = None
+
+    def __init__(self, grants: Sequence[Any], check: Callable[[], None]) -> None:
+        self._grants, self._check = grants, check
+        self._locks = [grant._entry.options for grant in grants]
+        self._commands: list[commands.Command] | None = None  # outside its block
+        self._results: list[Any] | None = None
+
+    @property
+    def results(self) -> list[Any]:
+        """Each command's reply, once the block has ended. Text is not decoded."""
+        if self._results is None:
+            raise RuntimeError("a transaction has results only after its block has run to its end")
+        return self._results
+
+    def execute_command(self, *args: Any, **options: Any) -> Any:
+        """Queues any command, such as a module's. Like the others, it returns the transaction."""
+        if self._commands is None:
+            raise RuntimeError("a transaction takes commands only inside its `with` block")
+        self._commands.append(commands.command(args, options, self._locks))
+        return self
+
+    def publish(self, channel: str | bytes, message: Any) -> Any:
+        """Queues a PUBLISH."""
+        return self.execute_command("PUBLISH", channel, message)
+
+    def watch(self, *names: Any) -> NoReturn:
+        """Not supported: the lock is what keeps other writers out."""
+        raise TypeError("a transaction cannot WATCH; it is the lock that keeps other writers out")
+
+    def get_encoder(self) -> Any:
+        """For redis-py's commands."""
+        return commands.ENCODER
+
+    def __bool__(self) -> NoReturn:
+        """`if tx.exists(key):` would always pass."""
+        raise TypeError("a queued command has no reply yet; read tx.results after the block")
+
+    def _begin(self) -> Self:
+        if self._commands is not None:
+            raise RuntimeError("this transaction has begun already")
+        self._commands, self._results = [], None
+        return self
+
+    async def _end(self, raised: object) -> None:
+        queued, self._commands = self._commands or [], None
+        if raised:
+            return
+        verdict, _, rest = (await self._send(queued)).partition(b" ")
+        if verdict == b"lost":
+            self._lose(self._grants[int(rest) - 1])
+        elif verdict == b"apart":
+            raise ValueError("in a Cluster, a transaction needs all of its locks in one slot")
+        elif verdict != b"ran":
+            number = int(rest)
+            raise commands.refusal(verdict.decode(), number, queued[number - 1], self._locks[0])
+        self._results = commands.results(queued, rest)
+        for number, result in enumerate(self._results, 1):
+            if isinstance(result, Exception):
+                name = queued[number - 1].name
+                result.add_note(f"It is from command {number} ({name}). The others have run.")
+                raise result
+
+    async def _send(self, queued: list[commands.Command]) -> bytes:
+        self._check()
+        held = [{"id": g._entry.id.decode(), "token": str(g.token)} for g in self._grants]
+        words = [lock.key for lock in self._locks] + [w for one in queued for w in one.words]
+        sizes = [len(one.words) for one in queued]
+        request = self._grants[0]._table.numbered
+        try:
+            reply = await request(
+                self._locks[0], "transaction", tuple(words), grants=held, sizes=sizes
+            )
+        except ConflictError:
+            return b"lost 1"
+        answer: bytes = reply.answer
+        return answer
+
+    def _lose(self, grant: Any) -> None:
+        grant._table.apply(grant._entry, Entry.lose, MISSING)
+        grant.check()
+
+
+class Transaction(BaseTransaction):
+    """Queues redis-py's commands until its block ends. `Grant.transaction` makes one."""
+
+    def __enter__(self) -> Self:
+        return self._begin()
+
+    def __exit__(self, raised: object, *_: object) -> None:
+        run(self._end(raised))

@@ -1,0 +1,121 @@
+-- Runs a user's commands, if all of `grants` are still held. Their words are the last arguments,
+-- and `sizes` says how many each has. Redis undoes nothing, so every check comes before any write.
+-- Answers `ran` and the replies, or else a reason and the number of the grant or command at fault.
+-- luacheck: globals key text request now inflate sharded once, ignore 211/handle
+
+local EXACT = 2 ^ 53 -- a larger integer has been rounded by the time a script sees it
+
+local function failed(reply)
+  return type(reply) == 'table' and reply.err
+end
+
+local function is_held(name, grant)
+  local summary = cjson.decode(redis.call('HGET', name, 'state') or '{}')
+  local _, entry = inflate(summary)
+  entry = entry or cjson.decode(redis.call('HGET', name, grant.id) or '{}')
+  return entry.id == grant.id and entry.role == 'hold' and entry.token == grant.token
+    and entry.deadline > now and not entry.lingers
+    and tonumber(entry.token) > tonumber(summary.revoked or 0)
+end
+
+-- A script may use any slot on its node. And on Valkey 9.1, one command that spans two slots makes
+-- all later scripts on that node fail, so slots are compared beforehand.
+local function is_in_slot(name)
+  return not sharded
+    or redis.call('CLUSTER', 'KEYSLOT', name) == redis.call('CLUSTER', 'KEYSLOT', key)
+end
+
+local described = {}
+
+-- What MULTI would refuse to queue. Each check is left out on a server that cannot make it.
+local function fault_in(words)
+  local name = string.lower(words[1])
+  described[name] = described[name] or redis.pcall('COMMAND', 'INFO', name)
+  if not failed(described[name]) then
+    local about = described[name][1]
+    if not about then
+      return 'unknown'
+    elseif #words < math.abs(about[2]) or (about[2] > 0 and #words > about[2]) then
+      return 'arity'
+    end
+    for _, flag in ipairs(about[3]) do
+      if (flag.ok or flag) == 'noscript' then
+        return 'noscript'
+      end
+    end
+  end
+  local known, allowed = pcall(redis.acl_check_cmd, unpack(words))
+  if known and not allowed then
+    return 'denied'
+  end
+  local keys = sharded and redis.pcall('COMMAND', 'GETKEYS', unpack(words)) or {}
+  if failed(keys) and not string.find(keys.err, 'no key arguments') then
+    return 'keys'
+  end
+  for _, other in ipairs(keys) do
+    if not is_in_slot(other) then
+      return 'slot'
+    end
+  end
+end
+
+local function add_resp(parts, reply)
+  if type(reply) == 'number' and math.abs(reply) >= EXACT then
+    reply = { err = 'ERR it has run, but its reply is too large a number for a script' }
+  end
+  if type(reply) == 'number' then
+    parts[#parts + 1] = string.format(':%.0f\r\n', reply)
+  elseif type(reply) == 'string' then
+    parts[#parts + 1] = '$' .. #reply .. '\r\n' .. reply .. '\r\n'
+  elseif not reply then
+    parts[#parts + 1] = '$-1\r\n'
+  elseif reply.err or reply.ok then
+    local line = string.gsub(reply.err or reply.ok, '[\r\n]', ' ')
+    parts[#parts + 1] = (reply.err and '-' or '+') .. line .. '\r\n'
+  else
+    parts[#parts + 1] = '*' .. #reply .. '\r\n'
+    for _, item in ipairs(reply) do
+      add_resp(parts, item)
+    end
+  end
+end
+
+-- The answer is kept for a resend, in a record that has to be valid JSON.
+local function percent_encode(bytes)
+  return (string.gsub(bytes, '[^ -$&-~]', function(byte)
+    return string.format('%%%02X', string.byte(byte))
+  end))
+end
+
+local function transact()
+  -- While the slot migrates, a key that does not exist is out of reach.
+  if sharded and failed(redis.pcall('EXISTS', key, key .. ':')) then
+    error({ err = 'TRYAGAIN the slot is migrating' })
+  end
+  for i, grant in ipairs(request.grants) do
+    if not is_in_slot(ARGV[3 + i]) then
+      return 'apart ' .. i
+    elseif not is_held(ARGV[3 + i], grant) then
+      return 'lost ' .. i
+    end
+  end
+  local commands, at = {}, 4 + #request.grants
+  for i, size in ipairs(request.sizes) do
+    commands[i], at = { unpack(ARGV, at, at + size - 1) }, at + size
+    local fault = fault_in(commands[i])
+    if fault then
+      return fault .. ' ' .. i
+    end
+  end
+  -- A full Redis judges a script by its first write, so this makes it refuse all or none.
+  redis.call('HSET', key, 'state', text)
+  local parts = {}
+  for _, words in ipairs(commands) do
+    add_resp(parts, redis.pcall(unpack(words)))
+  end
+  return 'ran ' .. percent_encode(table.concat(parts))
+end
+
+local function handle()
+  return once(transact)
+end

@@ -1,0 +1,223 @@
+"""Leading in the background, and waiting for a leader."""
+
+import asyncio
+import inspect
+import queue
+import signal
+import subprocess
+import sys
+import threading
+import time
+
+import pytest
+
+import dlock
+from support.waiting import BRIEF, PATIENCE, STEADY, eventually, takes, throughout
+
+
+@pytest.fixture
+def election(client):
+    return client.election("name", "blue")
+
+
+@pytest.fixture
+def either(flavor):
+    """Makes `fn` of a generator that yields the events to wait for."""
+
+    def make(steps):
+        def blocking(grant, stop):
+            for event in steps(grant, stop):
+                event.wait()
+
+        async def awaiting(grant, stop):
+            for event in steps(grant, stop):
+                if inspect.iscoroutinefunction(event.wait):
+                    await event.wait()
+                else:
+                    await asyncio.to_thread(event.wait, PATIENCE)
+
+        return blocking if flavor == "threads" else awaiting
+
+    return make
+
+
+def test_without_a_function_it_leads_until_it_is_stopped(election):
+    with election.start() as first:
+        assert election.leader(PATIENCE).value == "blue"
+        token = eventually(lambda: first.grant).token
+        second = election.start()
+        throughout(BRIEF, lambda: first.is_leader and not second.is_leader)
+    assert (first.is_leader, first.grant) == (False, None)
+    assert eventually(lambda: second.grant).token > token
+    second.stop()
+    second.stop()
+    assert election.leader() is None
+
+
+def test_stop_resigns_only_once_the_function_has_returned(election, either):
+    stopping, finish = threading.Event(), threading.Event()
+
+    def work(grant, stop):
+        yield stop
+        stopping.set()
+        yield finish
+        grant.check()
+
+    campaign = election.start(either(work))
+    eventually(lambda: campaign.is_leader)
+    with election.start() as rival:
+        with pytest.raises(TimeoutError, match="will resign"):
+            campaign.stop(BRIEF)
+        assert stopping.wait(PATIENCE)
+        throughout(BRIEF, lambda: campaign.is_leader and not rival.is_leader)
+        finish.set()
+        eventually(lambda: rival.is_leader)
+        campaign.stop()
+
+
+def test_a_candidate_that_is_stopped_leaves_the_queue_and_never_runs(client, election, either):
+    terms = []
+    with election.lead():
+        campaign = election.start(either(lambda grant, stop: terms.append(grant) or ()))
+        eventually(lambda: client.info("name").waiters)
+        campaign.stop(PATIENCE)
+        assert not client.info("name").waiters
+    assert (election.leader(), terms) == (None, [])
+
+
+@pytest.mark.parametrize("raises", [False, True])
+def test_a_loss_sets_stop_and_a_new_term_follows(client, election, either, raises):
+    events = queue.SimpleQueue()
+
+    def work(grant, stop):
+        events.put((grant.token, stop.is_set()))
+        yield stop
+        events.put(grant.valid)
+        if raises:
+            grant.check()
+
+    with election.start(either(work)):
+        first, _ = events.get(timeout=PATIENCE)
+        client.break_lock("name")
+        assert events.get(timeout=PATIENCE) is False
+        second, stopped = events.get(timeout=PATIENCE)
+        assert (second > first, stopped) == (True, False)
+    assert events.get_nowait() is True
+
+
+def test_a_function_that_returns_early_goes_on_leading(election, either):
+    terms = []
+    with election.start(either(lambda grant, stop: terms.append(grant.token) or ())) as campaign:
+        eventually(lambda: terms)
+        throughout(BRIEF, lambda: campaign.is_leader and len(terms) == 1)
+
+
+@pytest.mark.parametrize("error", [KeyError, dlock.Interrupted, asyncio.CancelledError])
+def test_an_error_ends_it_is_logged_and_is_raised_by_stop(election, either, caplog, error):
+    def work(grant, stop):
+        raise error("the cause")
+
+    campaign = election.start(either(work))
+    eventually(lambda: "the cause" in caplog.text)
+    assert (election.leader(), campaign.is_leader) == (None, False)
+    with pytest.raises(error, match="the cause"):
+        campaign.stop()
+    campaign.stop()
+
+
+def test_it_waits_out_an_outage_and_can_be_stopped_in_one(connect, proxy):
+    election = connect(proxy.url).election("name", lease=STEADY)
+    campaign = election.start()
+    for _ in range(2):
+        proxy.heal()
+        eventually(lambda: campaign.is_leader)
+        proxy.refuse()
+        proxy.cut()
+        eventually(lambda: not campaign.is_leader)
+    campaign.stop(PATIENCE)
+
+
+def test_closing_the_client_ends_it(client, election, either):
+    ended = threading.Event()
+
+    def work(grant, stop):
+        yield stop
+        ended.set()
+
+    with election.start(either(work)) as campaign:
+        eventually(lambda: campaign.is_leader)
+        client.close()
+        assert ended.wait(PATIENCE)
+    with pytest.raises(dlock.ClientClosed):
+        election.start()
+
+
+@pytest.mark.threads
+def test_its_own_function_may_stop_it(election):
+    started = queue.SimpleQueue()
+    started.put(campaign := election.start(lambda grant, stop: started.get().stop()))
+    eventually(started.empty)
+    eventually(lambda: election.leader() is None)
+    campaign.stop(PATIENCE)
+
+
+@pytest.mark.threads
+def test_a_function_that_would_run_after_its_term_is_refused(election):
+    async def work(grant, stop): ...
+
+    for bad in (work, "work"):
+        with pytest.raises(TypeError):
+            election.start(bad)
+
+
+@pytest.mark.threads
+def test_a_forked_child_does_not_lead_and_stops_nothing(worker, election):
+    parent = worker()
+    parent("campaign = client.election('name').start()")
+    eventually(lambda: parent("campaign.is_leader"))
+    assert parent("fork(lambda: (campaign.is_leader, campaign.stop()))") == (False, None)
+    assert parent("campaign.is_leader")
+    parent.exit()
+    assert election.leader() is None
+
+
+SERVICE = """
+import signal, sys, time, dlock
+def work(grant, stop):
+    print("leading", flush=True)
+    stop.wait()
+    print("stopped as leader:", grant.valid)
+signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+with dlock.Client(sys.argv[1], namespace=sys.argv[2], lease=600).election("name").start(work):
+    time.sleep(600)
+"""
+
+
+@pytest.mark.threads
+def test_a_service_that_handles_sigterm_hands_over_at_once(url, namespace, election):
+    argv = [sys.executable, "-c", SERVICE, url, namespace]
+    with subprocess.Popen(argv, stdout=subprocess.PIPE, text=True) as service:
+        try:
+            assert service.stdout.readline() == "leading\n"
+            service.send_signal(signal.SIGTERM)
+            assert service.communicate(timeout=PATIENCE)[0] == "stopped as leader: True\n"
+        finally:
+            service.kill()
+    assert election.leader() is None
+
+
+def test_leader_waits_for_someone_to_lead(election, spawn):
+    with takes(at_least=BRIEF):
+        assert election.leader(BRIEF) is None
+    waiting = spawn(election.leader, None)
+    time.sleep(BRIEF)
+    with election.lead() as grant:
+        assert waiting.result() == dlock.Leader(value="blue", token=grant.token)
+
+
+def test_leader_does_not_take_a_close_for_an_answer(client, election, spawn):
+    waiting = spawn(election.leader, None)
+    time.sleep(BRIEF)
+    client.close()
+    with pytest.raises(dlock.ClientClosed):
+        waiting.result()
