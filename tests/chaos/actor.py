@@ -45,6 +45,7 @@ class Actor:
         fair=True,
         owner=None,
         renew=None,
+        write=None,
         hurry=False,
     ):
         """Works under the grant. The caller releases it. In a `hurry`, it mostly just writes.
@@ -69,6 +70,8 @@ class Actor:
                 if weight == limit == 1:
                     for name, token in tokens.items():
                         self.worker.store.write(id, name, token)
+                if write:
+                    await write()
                 if now() >= until:
                     break
                 if renew:

@@ -13,7 +13,16 @@ STARVING = 0.052  # nobody barges past a waiter after 50 ms, which Redis counts 
 
 
 def check(history):
-    safety = overlaps, regressions, stale_writes, latches, barriers, wakings, lost_jobs
+    safety = (
+        overlaps,
+        regressions,
+        stale_writes,
+        transactions,
+        latches,
+        barriers,
+        wakings,
+        lost_jobs,
+    )
     causes, checks = Causes(history), (*safety, overtakings, stalls, errors)
     findings = [finding for find in checks for finding in find(history, causes)]
     return sorted(findings, key=lambda finding: finding.time)
@@ -139,6 +148,24 @@ def stale_writes(history, causes):
         else:
             excused = causes.may_overlap([grant], grant.start) or causes.may_regress(newest, grant)
             yield Finding("fresh write refused", time, name, f"{grant} after {newest}", excused)
+
+
+def transactions(history, causes):
+    """None runs twice, or once a later holder has written or begun. No fault excuses that.
+
+    A writer may die before it sees its results, so each also judges the write before its own.
+    """
+    for name, writes in _rows_by_name(history.landed).items():
+        grants = [grant for grant in history.grants if grant.name == name]
+        starts = [grant.start for grant in grants]
+        begun = [0, *itertools.accumulate((grant.token for grant in grants), max)]
+        for id, token, sent, highest, last_token, last in writes:
+            later = max(highest, begun[bisect.bisect(starts, sent)])
+            if token < later or last_token < highest:
+                detail = f"{id} had {token}, and the write before it {last_token}, after {later}"
+                yield Finding("stale transaction", sent, name, detail)
+            if id == last:
+                yield Finding("repeated transaction", sent, name, f"{id} ran twice")
 
 
 def latches(history, causes):

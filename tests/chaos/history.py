@@ -113,6 +113,9 @@ class History:
     errors: list = dataclasses.field(default_factory=list)
     # The rest are the fields of the events of that name.
     write: list = dataclasses.field(default_factory=list)  # grant, name, time, accepted
+    # name, id, token, time sent; the highest token before it; the last write's token and id
+    landed: list = dataclasses.field(default_factory=list)
+    fenced: list = dataclasses.field(default_factory=list)  # name, time; Redis refused it
     count_down: list = dataclasses.field(default_factory=list)  # name, time
     counted: list = dataclasses.field(default_factory=list)  # name, count, asked, time, left
     opened: list = dataclasses.field(default_factory=list)  # name, count, time

@@ -105,6 +105,31 @@ async def election(actor, client, name):
         await actor.hold(grant, {name: grant.token}, asked)
 
 
+async def ledger(actor, client, name):
+    """Writes in Redis itself. Each transaction reads what the earlier ones have left there."""
+
+    async def write():
+        await actor.sleep(0.01)
+        id, sent, tx = next(actor.ids), now(), grant.transaction()
+        tx._check = lambda: None  # as if every pause came just after the client's own check
+        try:
+            async with contextlib.AsyncExitStack() as stack:
+                await actor.enter(stack, tx)
+                tx.zscore(f"{{{name}}}:highest", "token")
+                tx.set(f"{{{name}}}:last", f"{grant.token} {id}", get=True)
+                tx.zadd(f"{{{name}}}:highest", {"token": grant.token}, gt=True)
+        except dlock.LockLostError:
+            actor.note("fenced", name, now())
+            raise
+        highest, (token, last) = int(tx.results[0] or 0), (tx.results[1] or b"0 -").split()
+        actor.note("landed", name, id, grant.token, sent, highest, int(token), last.decode())
+
+    asked = now()
+    async with contextlib.AsyncExitStack() as held:
+        grant = await actor.enter(held, client.lock(name, fair=True).hold(PATIENCE))
+        await actor.hold(grant, {name: grant.token}, asked, write=write)
+
+
 async def _share(actor, grant, asked, name, key, *own):
     """It counts against the name and against its key, and has the names in `own` to itself."""
     limits = {name: PERMITS, f"{name}/{key}": PER_KEY} | dict.fromkeys(own, 1)
@@ -179,6 +204,7 @@ PLAYS = {
     "condition": _paced(condition),
     "multi": _paced(multilock),
     "election": _paced(election),
+    "ledger": _paced(ledger),
     "gate": _paced(gate),
     JOBS: _paced(jobs),
     "latch": latch,

@@ -29,6 +29,7 @@ def tally(history, findings):
     rows[CALM].update(counted=len(history.counted), passed=len(history.passed))
     rows[CALM].update(woken=len(checker.sure_of_notify(history)))
     rows[CALM].update(jobs=len(history.submitted) if history.drained else 0)
+    rows[CALM].update(landed=len(history.landed), fenced=len(history.fenced))
     rows[CALM]["seconds"] = history.end - history.start
     rows[CALM]["lag"] = Causes(history).lag.cover(history.start, history.end)
     for outage in history.outages:
@@ -98,7 +99,8 @@ def summary(results):
     return (
         f"dlock: {total['violations']:,} violations. Also checked: {total['waits']:,} waits in a"
         f" queue, {total['woken']:,} notified waits, {total['counted']:,} count-downs,"
-        f" {total['jobs']:,} jobs,"
+        f" {total['jobs']:,} jobs, {total['landed']:,} transactions that landed and"
+        f" {total['fenced']:,} that Redis refused,"
         f" {total['passed']:,} passes of a barrier, and {total['planned holds']:,} holds during"
         f" {total['planned']:,} planned changes with a long lease. Some worker or server was held"
         f" up for {total['lag'] / (total['seconds'] or 1):.0%} of the time, which alone explains"

@@ -261,6 +261,18 @@ def test_only_a_wait_of_a_whole_lease_may_wake_unasked():
     assert found(woken=[["a", 1, 2]]) == []
 
 
+def test_a_transaction_lands_once_and_never_after_a_later_holder():
+    def landed(*grants, sent=2, highest=5, last_token=5, last="earlier"):
+        row = ["name", "write", 5, sent, highest, last_token, last]
+        return found(*grants, landed=[row], outages=[Outage(State.JUMP, 1, 1.9)])
+
+    later = grant(3, 4, name="name", token=6)
+    assert landed() == landed(later) == []
+    stale = landed(later, sent=3.5), landed(highest=6, last_token=6), landed(last_token=4)
+    assert stale == (["stale transaction"],) * 3
+    assert landed(last="write") == ["repeated transaction"]
+
+
 def lost(*grants, ran=(), drained=([20],), **events):
     submitted = [["x", "a", 1, 1.1], ["other key", "b", 4, 4.1], ["later", "a", 5, 5.1]]
     ran = [["other key", 4.2], ["later", 6], *ran]

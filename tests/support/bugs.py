@@ -146,7 +146,21 @@ PROGRESS_BUGS = {
     ),
 }
 
-BUGS = SAFETY_BUGS | ORDER_BUGS | PROGRESS_BUGS
+# For the chaos run alone: the model has no transactions.
+WRITE_BUGS = {
+    "transaction-checks-no-grant": (
+        "lua/requests/transaction.lua",
+        "elseif not is_held(ARGV[3 + i], grant) then",
+        "elseif not grant then",
+    ),
+    "resent-transaction-runs-twice": (
+        "lua/requests/transaction.lua",
+        "once(transact)",
+        "transact()",
+    ),
+}
+
+BUGS = SAFETY_BUGS | ORDER_BUGS | PROGRESS_BUGS | WRITE_BUGS
 
 
 def plant(name, directory):
