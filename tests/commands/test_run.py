@@ -150,8 +150,11 @@ def test_exit_statuses_are_a_shells(run, lock, argv, status, message):
     ("args", "message"),
     [
         ("name", "COMMAND"),
-        ("name grep -n x", "Put -- before"),
-        ("name ls -l", "Put -- before"),
+        ("name -n --", "COMMAND"),
+        ("name -l ls", "No such option"),
+        ("name -c", "requires an argument"),
+        ("name -c echo a", "one command line"),
+        ("name -c a -c b", "one command line"),
         ("-w nan name true", "not a time"),
         ("--lease 50ms name true", "from 0.1s to 7d"),
         ("--lease 10 --grace 1m name true", "--lease 120s or more"),

@@ -17,9 +17,8 @@ from dlock.cli import _arguments
 from dlock.cli._duration import WEEK, duration
 from dlock.cli._options import Target, server_options
 from dlock.cli._rate import rate
+from dlock.cli.run._syntax import RunCommand, command_line
 from dlock.cli.run._timing import Timing
-
-_DASHES = "Put -- before the command, so that its options are not taken for dlock's."
 
 
 def _log_only_the_grace() -> None:
@@ -30,28 +29,17 @@ def _log_only_the_grace() -> None:
     logging.getLogger("dlock").addHandler(handler)
 
 
-class _Run(click.Command):
-    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        typed = tuple(args)
-        try:
-            rest = super().parse_args(ctx, args)
-        except click.NoSuchOption as error:
-            if "--" in typed or error.possibilities:
-                raise
-            raise click.UsageError(f"{error.format_message()}\n{_DASHES}", ctx) from error
-        # `dlock run a grep -n x` must not quietly run `grep x`.
-        argv = ctx.params.get("argv")
-        if argv and typed[-len(argv) :] != argv and not ctx.resilient_parsing:
-            raise click.UsageError(_DASHES, ctx)
-        return rest
-
-    def collect_usage_pieces(self, ctx: click.Context) -> list[str]:
-        return ["[OPTIONS] NAME -- COMMAND [ARG]..."]
-
-
-@click.command("run", cls=_Run)
+@click.command("run", cls=RunCommand)
 @click.argument("name")
-@click.argument("argv", metavar="COMMAND", nargs=-1, required=True, type=click.UNPROCESSED)
+@click.argument("argv", metavar="COMMAND", nargs=-1, type=click.UNPROCESSED)
+@click.option(
+    "-c",
+    "--command",
+    "scripts",
+    metavar="LINE",
+    multiple=True,  # so that a second one is refused, not obeyed in place of the first
+    help="Run a command line with $SHELL, or else /bin/sh, in place of COMMAND.",
+)
 @click.option("-n", "--nonblock", is_flag=True, help="Give up at once if the lock is busy.")
 @click.option("-w", "--wait", "--timeout", type=duration(), help="Give up after this long.")
 @click.option(
@@ -117,6 +105,7 @@ class _Run(click.Command):
 def command(
     name: str,
     argv: tuple[str, ...],
+    scripts: tuple[str, ...],
     nonblock: bool,
     wait: float | None,
     busy: int,
@@ -128,14 +117,15 @@ def command(
 ) -> None:
     """Run COMMAND while holding the lock NAME: flock(1) across machines.
 
-    The command gets $DLOCK_NAME and the fencing token $DLOCK_TOKEN. If the lock is broken or
-    cannot be renewed, the command and its children get TERM, and then KILL. A TIME is like 90,
-    1.5s, 500ms, 2m or 1h.
+    Options end where COMMAND begins. It gets $DLOCK_NAME and the fencing token $DLOCK_TOKEN. If
+    the lock is broken or cannot be renewed, the command and its children get TERM, and then KILL.
+    A TIME is like 90, 1.5s, 500ms, 2m or 1h.
 
     \b
     Examples:
       dlock run migrations -- ./manage.py migrate
       dlock run -n -E 0 --hold-at-least 1m nightly -- ./report.sh
+      dlock run backup -c 'pg_dump shop | gzip > shop.gz'
       dlock run --permits 3 -w 10m builds -- make -j8
       dlock run --gate --permits 8 --per-key 2 --key acme exports -- ./export.sh
 
@@ -151,7 +141,7 @@ def command(
     from dlock.cli.run._choice import Choice
     from dlock.cli.run._flow import Request, run
 
-    choice = Choice(**which)
+    line, choice = command_line(argv, scripts), Choice(**which)
     if nonblock and wait:
         raise click.UsageError("Give only one of --nonblock and --wait.")
     timing = Timing.choose(lease, grace)
@@ -159,5 +149,5 @@ def command(
 
     with target.connect(lease=lease) as client:
         lock, timeout = choice.make(client, name, lease), 0 if nonblock else wait
-        outcome = run(Request(lock, choice.terms, argv, timing, timeout, busy, hold_at_least))
+        outcome = run(Request(lock, choice.terms, line, timing, timeout, busy, hold_at_least))
     outcome.exit()

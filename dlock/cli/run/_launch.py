@@ -57,7 +57,7 @@ def _become(argv: Sequence[str], env: dict[str, str], mask: set[int]) -> NoRetur
         if "/" in argv[0] and Path(argv[0]).exists():
             say(f"{argv[0]!r}: its interpreter was not found")
         else:
-            hint = "; for a command line, use sh -c" if " " in argv[0] else ""
+            hint = "; for a command line, use -c" if " " in argv[0] else ""
             say(f"{argv[0]!r}: command not found{hint}")
         os._exit(EXIT_NOT_FOUND)
     except OSError as error:
