@@ -146,6 +146,23 @@ def test_exit_statuses_are_a_shells(run, lock, argv, status, message):
     assert not lock.locked()
 
 
+def test_a_script_without_an_interpreter_line_is_run_by_sh(run, tmp_path):
+    files = {
+        "denied/job": (0o644, "echo denied"),
+        "first/job": (0o755, 'printf "<%s>" "$0" "$@"; exit 3'),
+        "later/job": (0o755, "#!/bin/sh\necho later"),
+        "foreign/job": (0o755, "\x7fELF\0\necho foreign"),
+    }
+    for name, (mode, text) in files.items():
+        (file := tmp_path / name).parent.mkdir()
+        file.write_text(text)
+        file.chmod(mode)
+    options = {"cwd": tmp_path, "env": os.environ | {"PATH": "missing:denied:first:later"}}
+    jobs = [run("name", it, "-h", "a b", **options) for it in ("job", "first/job", "foreign/job")]
+    script = 3, "<first/job><-h><a b>"
+    assert [(job.finish(), job.out) for job in jobs] == [script, script, (126, "")]
+
+
 @pytest.mark.parametrize(
     ("args", "message"),
     [

@@ -1,6 +1,7 @@
 """Starting the command as if the user had: the same files, environment and signal settings."""
 
 import contextlib
+import errno
 import os
 import signal
 from collections.abc import Sequence
@@ -52,8 +53,8 @@ def _become(argv: Sequence[str], env: dict[str, str], mask: set[int]) -> NoRetur
         signal.signal(signal.SIGINT, signal.SIG_DFL)
     signal.pthread_sigmask(signal.SIG_SETMASK, mask)
     try:
-        os.execvpe(argv[0], list(argv), env)
-    except (FileNotFoundError, ValueError):  # the latter is for an empty name
+        _search(argv, env)
+    except FileNotFoundError:
         if "/" in argv[0] and Path(argv[0]).exists():
             say(f"{argv[0]!r}: its interpreter was not found")
         else:
@@ -63,3 +64,36 @@ def _become(argv: Sequence[str], env: dict[str, str], mask: set[int]) -> NoRetur
     except OSError as error:
         say(f"{argv[0]!r}: {error.strerror}")
         os._exit(EXIT_CANNOT_RUN)
+
+
+def _search(argv: Sequence[str], env: dict[str, str]) -> NoReturn:
+    """execvp(3). Python's own passes over a script without #!, for a later one of its name."""
+    name, *args = argv
+    if not name:
+        raise FileNotFoundError
+    if "/" in name:
+        _execute(name, name, args, env)
+    refusal: OSError | None = None
+    for directory in os.get_exec_path(env):
+        try:
+            _execute(f"{directory or '.'}/{name}", name, args, env)
+        except (FileNotFoundError, NotADirectoryError):
+            pass
+        except OSError as error:
+            refusal = refusal or error
+    raise refusal or FileNotFoundError
+
+
+def _execute(path: str, name: str, args: list[str], env: dict[str, str]) -> NoReturn:
+    try:
+        os.execve(path, [name, *args], env)
+    except OSError as error:
+        if error.errno != errno.ENOEXEC or _is_binary(path):
+            raise
+    os.execve("/bin/sh", ["/bin/sh", "--", path, *args], env)
+
+
+def _is_binary(path: str) -> bool:
+    """As a shell tells: a program for another machine must not be read as a script."""
+    with Path(path).open("rb") as file:
+        return b"\0" in file.readline(128)
