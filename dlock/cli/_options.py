@@ -1,6 +1,7 @@
 """The options that say which server a command talks to, and on what terms."""
 
 import functools
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -22,6 +23,7 @@ class Target:
 
     def connect(self, **options: Any) -> dlock.Client:
         """A value that the client refuses is bad usage."""
+        refuse_memory(*self._source())
         try:
             return dlock.Client(
                 self.url,
@@ -32,6 +34,21 @@ class Target:
             )
         except ValueError as error:
             raise click.UsageError(str(error)) from error
+
+    def _source(self) -> tuple[str, str]:
+        """The URL that the client will use, and where it was given."""
+        if self.url is not None:
+            return self.url, "--url"
+        variable = "DLOCK_URL" if os.getenv("DLOCK_URL") else "REDIS_URL"
+        return os.getenv(variable, ""), variable
+
+
+def refuse_memory(url: str, source: str) -> None:
+    if url.lstrip().lower().startswith("memory://"):
+        raise click.UsageError(
+            f"{source}: a memory:// server lives inside one process, so the command would share "
+            "no lock with any other. Give the URL of a real server; `dlock serve` runs one."
+        )
 
 
 def time_or_lease(typed: str) -> float | Literal[True]:

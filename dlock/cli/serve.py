@@ -9,7 +9,7 @@ from contextlib import suppress
 import click
 
 from dlock import UnavailableError
-from dlock.cli._options import time_or_lease
+from dlock.cli._options import refuse_memory, time_or_lease
 from dlock.cli._output import remark, write
 from dlock.embedded import Server
 
@@ -34,6 +34,7 @@ def command(port: int, url: str | None, **ignored: object) -> None:
     dlock's `embedded` extra.
     """
     if url is not None:
+        refuse_memory(url, "--url")
         found = re.fullmatch(r"(?:redis|valkey)://(?:127\.0\.0\.1|localhost):(\d{1,5})/?0?", url)
         if not found or int(found[1]) > 65535:
             raise click.UsageError("--url must be redis://127.0.0.1:PORT; it serves nowhere else")

@@ -1,4 +1,4 @@
-"""--replicas and --restart-grace, which go wherever --url does."""
+"""--url, and the options that go wherever it does."""
 
 import subprocess
 
@@ -11,6 +11,7 @@ from support.commands import Commands
 from support.waiting import PATIENCE
 
 COMMANDS = ["ls", "show a", "top", "break -y a", "deadlocks", "doctor", "run a -- true", "demo"]
+COMMANDS += ["limit a"]
 
 
 @pytest.mark.parametrize("line", COMMANDS)
@@ -62,3 +63,25 @@ def test_a_run_on_a_lone_server_that_has_just_started(start_server, options, sta
     done = subprocess.run(argv, timeout=2 * PATIENCE, check=False, capture_output=True, text=True)
     assert done.returncode == status
     assert status != 1 or "has just started" in done.stderr
+
+
+@pytest.mark.parametrize("line", [*COMMANDS, "serve"])
+def test_a_memory_url_is_bad_usage(line):
+    command, *args = line.split()
+    result = CliRunner().invoke(main, [command, "--url", "memory://x", *args])
+    assert result.exit_code == 2
+    assert "--url: a memory:// server lives inside one process" in result.stderr
+
+
+@pytest.mark.parametrize("line", [line for line in COMMANDS if line != "demo"])
+@pytest.mark.parametrize("variable", ["DLOCK_URL", "REDIS_URL"])
+def test_so_is_one_from_the_environment(line, variable):
+    result = CliRunner().invoke(main, line.split(), env={"DLOCK_URL": "", variable: " Memory://x"})
+    assert result.exit_code == 2
+    assert f"{variable}: a memory:// server" in result.stderr
+
+
+def test_a_memory_url_that_is_overridden_does_no_harm(url, namespace):
+    Commands(url, namespace)("ls", env={"DLOCK_URL": "memory://x"})
+    env = {"DLOCK_URL": url, "REDIS_URL": "memory://x"}
+    assert CliRunner().invoke(main, ["ls", "--namespace", namespace], env=env).exit_code == 0
