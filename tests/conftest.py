@@ -90,10 +90,11 @@ def dead_url():
 
 @pytest.fixture(scope="session", autouse=True)
 def _no_default_server(dead_url):
-    """Keep a client made without a URL away from the developer's own Redis."""
+    """Keep a client made without a URL away from the developer's own Redis and namespace."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("DLOCK_URL", dead_url)
         patch.setenv("REDIS_URL", dead_url)
+        patch.delenv("DLOCK_NAMESPACE", raising=False)
         yield
 
 

@@ -33,7 +33,9 @@ class Target:
                 **options,
             )
         except ValueError as error:
-            raise click.UsageError(str(error)) from error
+            inherited = self.namespace == os.getenv("DLOCK_NAMESPACE")
+            source = "DLOCK_NAMESPACE: " if inherited and str(error).startswith("namespace") else ""
+            raise click.UsageError(f"{source}{error}") from error
 
     def _source(self) -> tuple[str, str]:
         """The URL that the client will use, and where it was given."""
@@ -67,8 +69,8 @@ def server_options(
             "--namespace",
             metavar="NAME",
             default="dlock",
-            show_default=True,
-            help="The key prefix.",
+            envvar="DLOCK_NAMESPACE",
+            help="The key prefix.  [default: $DLOCK_NAMESPACE, dlock]",
         )
         @click.option(
             "--replicas",

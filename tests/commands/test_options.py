@@ -14,9 +14,9 @@ COMMANDS = ["ls", "show a", "top", "break -y a", "deadlocks", "doctor", "run a -
 COMMANDS += ["limit a"]
 
 
-@pytest.mark.parametrize("line", COMMANDS)
-@pytest.mark.parametrize(("typed", "grace"), [("lease", True), ("1.5m", 90), ("0", 0)])
-def test_they_reach_the_client(monkeypatch, dead_url, line, typed, grace):
+@pytest.fixture
+def given(monkeypatch):
+    """What the command gives its client, which then fails as unavailable."""
     given = {}
 
     def refuse(url, **options):
@@ -24,6 +24,12 @@ def test_they_reach_the_client(monkeypatch, dead_url, line, typed, grace):
         raise dlock.UnavailableError("that will do")
 
     monkeypatch.setattr(dlock, "Client", refuse)
+    return given
+
+
+@pytest.mark.parametrize("line", COMMANDS)
+@pytest.mark.parametrize(("typed", "grace"), [("lease", True), ("1.5m", 90), ("0", 0)])
+def test_they_reach_the_client(given, dead_url, line, typed, grace):
     command, *args = line.split()
     Commands(dead_url, "a")(command, "--replicas", "2", "--restart-grace", typed, *args, status=69)
     assert given["replicas"] == 2
@@ -85,3 +91,27 @@ def test_a_memory_url_that_is_overridden_does_no_harm(url, namespace):
     Commands(url, namespace)("ls", env={"DLOCK_URL": "memory://x"})
     env = {"DLOCK_URL": url, "REDIS_URL": "memory://x"}
     assert CliRunner().invoke(main, ["ls", "--namespace", namespace], env=env).exit_code == 0
+
+
+@pytest.mark.parametrize("line", COMMANDS)
+@pytest.mark.parametrize(
+    ("value", "typed", "expected"),
+    [("shop", [], "shop"), ("", [], "dlock"), ("shop", ["--namespace", "dlock"], "dlock")],
+)
+def test_the_environment_gives_the_default_namespace(given, dead_url, line, value, typed, expected):
+    command, *args = line.split()
+    argv = [command, "--url", dead_url, *typed, *args]
+    CliRunner().invoke(main, argv, env={"DLOCK_NAMESPACE": value})
+    assert given["namespace"] == expected
+
+
+def test_a_bad_namespace_from_the_environment_is_traced_to_it():
+    result = CliRunner().invoke(main, ["ls"], env={"DLOCK_NAMESPACE": "{a}"})
+    assert result.exit_code == 2
+    assert "DLOCK_NAMESPACE: namespace must not" in result.stderr
+
+
+def test_the_library_takes_no_namespace_from_the_environment(url, namespace, monkeypatch):
+    monkeypatch.setenv("DLOCK_NAMESPACE", namespace)
+    with dlock.Client(url) as client, client.lock(namespace):
+        assert Commands(url, "dlock").json("show", namespace)["holders"]
