@@ -7,7 +7,10 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Party:
-    """A holder or a waiter."""
+    """A holder or a waiter.
+
+    A hold that is `cooling_down` has been released, and keeps others out for `expires_in` more.
+    """
 
     id: str
     owner: str
@@ -21,6 +24,7 @@ class Party:
     expires_in: float
     key: str | None = None
     priority: int = 0
+    cooling_down: bool = False
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -55,8 +55,12 @@ def _describe(options: Options, records: dict[str, Record], now: int) -> Info:
     for record in sorted((r for r in live if r["role"] == "hold"), key=lambda r: r["since"]):
         party, token = _party(record, now), int(record["token"])
         if first := holders.get(token):  # one grant, which its owner entered from several places
-            expires_in = max(first.expires_in, party.expires_in)
-            party = replace(first, count=first.count + party.count, expires_in=expires_in)
+            party = replace(
+                first,
+                count=first.count + party.count,
+                expires_in=max(first.expires_in, party.expires_in),
+                cooling_down=first.cooling_down and party.cooling_down,
+            )
         holders[token] = party
     waiters = [record for record in live if record["role"] == "wait"]
     waiters.sort(key=lambda record: (-record.get("priority", 0), int(record["ticket"])))
@@ -91,4 +95,5 @@ def _party(record: Record, now: int) -> Party:
         expires_in=(record["deadline"] - now) / 1000,
         key=unescape(record["key"]) if "key" in record else None,
         priority=int(record.get("priority", 0)),
+        cooling_down=bool(record.get("lingers")),
     )

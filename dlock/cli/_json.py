@@ -28,6 +28,7 @@ def party(it: Party) -> Object:
         "expires_in": it.expires_in,
         "key": it.key,
         "priority": it.priority,
+        "cooling_down": it.cooling_down,
     }
 
 

@@ -1,9 +1,10 @@
 """The keys of a gate or a job queue, for `show` and `top`."""
 
 import heapq
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 
-from dlock import KeyStats, Stats
+from dlock import KeyStats, Party, Stats
 from dlock.cli._table import Column, table
 from dlock.cli._text import key_name, limit, span
 
@@ -14,10 +15,12 @@ def busiest(stats: Stats, most: int) -> list[tuple[str, KeyStats]]:
     )
 
 
-def keys(stats: Stats, most: int, width: int | None) -> Iterator[str]:
+def keys(stats: Stats, holders: Sequence[Party], most: int, width: int | None) -> Iterator[str]:
+    cooling = Counter(party.key for party in holders if party.cooling_down)
     columns = (
         Column("KEY", style="cyan", least=12),
         Column("RUNNING", right=True, style="green"),
+        *([Column("COOLING", right=True)] if cooling else []),
         Column("WAITING", right=True, style="yellow"),
         Column("LONGEST", right=True, style="yellow", drop=1),
         Column("PERMITS", right=True, drop=2),
@@ -26,7 +29,8 @@ def keys(stats: Stats, most: int, width: int | None) -> Iterator[str]:
     rows = [
         (
             key_name(name),
-            f"{key.running:,}",
+            f"{max(key.running - cooling[name], 0):,}",
+            *([f"{cooling[name]:,}"] if cooling else []),
             f"{key.waiting:,}",
             span(key.oldest_wait) if key.waiting else "-",
             limit(key.permits),

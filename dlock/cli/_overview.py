@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 
-from dlock import Info, Stats
+from dlock import Info, Party, Stats
+from dlock.cli._cooling import split, time_left
 from dlock.cli._keys import busiest
 from dlock.cli._scheduled import KINDS, waiting
 from dlock.cli._table import Column, table
@@ -19,8 +20,19 @@ def _running(count: int, permits: object) -> str:
     return f"{count:,} running" if permits is None else f"{count:,}/{permits:,} running"
 
 
+def _and_cooling(cooling: Sequence[Party]) -> str:
+    return f", {len(cooling):,} cooling down, {time_left(cooling)}" if cooling else ""
+
+
 def state(info: Info) -> str:
-    facts, holders = info.state, info.holders
+    live, cooling = split(info.holders)
+    if cooling and not live and info.kind == "lock":
+        return f"cooling down, {time_left(cooling)}"
+    return _live_state(info, live) + _and_cooling(cooling)
+
+
+def _live_state(info: Info, holders: Sequence[Party]) -> str:
+    facts = info.state
     if info.kind in KINDS:
         idle = f", {len(info.waiters):,} idle" if info.kind == "jobs" and info.waiters else ""
         return _running(len(holders), facts.get("permits")) + idle
@@ -60,23 +72,26 @@ def _row(info: Info, stats: Stats | None) -> Row:
         plain(info.name),
         plain(info.kind),
         state(info),
-        who(holders[0]) + others if holders else "-",
+        who(min(holders, key=lambda party: party.cooling_down)) + others if holders else "-",
         span(longest_hold(info)) if holders else "-",
         f"{backlog:,}" if backlog else "-",
         "-" if longest is None else span(longest),
     )
 
 
-def _key_rows(stats: Stats) -> Iterator[Row]:
+def _key_rows(info: Info, stats: Stats) -> Iterator[Row]:
+    _, cooling = split(info.holders)
     for name, key in busiest(stats, _MOST_KEYS):
+        own = [party for party in cooling if party.key == name]
+        running = _running(max(key.running - len(own), 0), key.permits) + _and_cooling(own)
         queue = (f"{key.waiting:,}", span(key.oldest_wait)) if key.waiting else ("-", "-")
-        yield (f"  {key_name(name)}", "key", _running(key.running, key.permits), "", "", *queue)
+        yield (f"  {key_name(name)}", "key", running, "", "", *queue)
     if (rest := len(stats.keys) - _MOST_KEYS) > 0:
         yield (f"  +{counted(rest, 'key')}", "", "", "", "", "", "")
 
 
 def rows(info: Info, stats: Stats | None = None) -> list[Row]:
-    return [_row(info, stats), *(_key_rows(stats) if stats else ())]
+    return [_row(info, stats), *(_key_rows(info, stats) if stats else ())]
 
 
 def overview(lines: Sequence[Row], width: int | None, *, whole_names: bool) -> Iterator[str]:

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from dlock import Party
+from dlock.cli._cooling import time_left
 from dlock.cli._table import Column, table
 from dlock.cli._text import key_name, plain, process, span
 
@@ -16,8 +17,13 @@ def _placed(them: Sequence[Party]) -> Iterator[tuple[int, Party]]:
         yield lengths[party.key], party
 
 
+def _state(holder: Party) -> str:
+    return f"cooling down, {time_left([holder])}" if holder.cooling_down else "held"
+
+
 def parties(them: Sequence[Party], width: int | None, *, holding: bool) -> Iterator[str]:
     keyed = any(party.key is not None for party in them)
+    cooling = any(party.cooling_down for party in them)
     columns = (
         Column("TOKEN", drop=2) if holding else Column("PLACE", right=True),
         *([Column("KEY", least=10)] if keyed else []),
@@ -28,6 +34,7 @@ def parties(them: Sequence[Party], width: int | None, *, holding: bool) -> Itera
         Column("COUNT", right=True, drop=6),
         Column("HELD" if holding else "WAITED", right=True),
         Column("LEASE", right=True, drop=5),
+        *([Column("STATE", style="green")] if cooling else []),
     )
     rows = [
         (
@@ -35,11 +42,12 @@ def parties(them: Sequence[Party], width: int | None, *, holding: bool) -> Itera
             *([key_name(party.key or "")] if keyed else []),
             process(party),
             plain(party.thread),
-            plain(party.owner),
+            "-" if party.cooling_down else plain(party.owner),
             str(party.priority) if keyed and not holding else plain(party.mode),
             f"{party.count:,}",
             span(party.age),
-            span(party.expires_in),
+            "-" if party.cooling_down else span(party.expires_in),
+            *([_state(party)] if cooling else []),
         )
         for place, party in _placed(them)
     ]

@@ -61,5 +61,7 @@ def process(party: Party) -> str:
 
 def who(party: Party) -> str:
     """The process, and then the owner if a person chose its id, or else the thread."""
+    if party.cooling_down:
+        return f"{process(party)} (released)"
     label = party.thread if _GENERATED_OWNER.fullmatch(party.owner) else party.owner
     return f"{process(party)} {plain(label)}"

@@ -6,6 +6,7 @@ import click
 
 from dlock import Info, Stats
 from dlock.cli import _arguments, _json, _scheduled
+from dlock.cli._cooling import headcount
 from dlock.cli._errors import redact
 from dlock.cli._keys import keys
 from dlock.cli._options import Target, server_options
@@ -45,29 +46,32 @@ def _rest(total: int) -> Iterator[str]:
         yield paint(f"and {total - _MOST:,} more, which --json lists", "dim")
 
 
-def _figures(stats: Stats) -> Iterator[str]:
+def _figures(info: Info, stats: Stats) -> Iterator[str]:
     yield (
         f"permits {limit(stats.permits)}, per-key {limit(stats.per_key)}, rate {limit(stats.rate)}"
     )
     if stats.keys:
         yield ""
         yield f"{counted(len(stats.keys), 'busy key')}, {stats.waiting:,} waiting"
-        yield from keys(stats, _MOST, width())
+        yield from keys(stats, info.holders, _MOST, width())
         yield from _rest(len(stats.keys))
 
 
 def _lines(info: Info, stats: Stats | None) -> Iterator[str]:
     yield f"{paint(plain(info.name), 'bold')}: {plain(info.kind)}, {state(info)}"
     if stats:
-        yield from _figures(stats)
+        yield from _figures(info, stats)
     waiter = "idle worker" if info.kind == "jobs" else "waiter"
-    sections = [(info.holders, "holder", ""), (info.waiters, waiter, "")]
-    for name, waiters in sorted(info.conditions.items()):
-        sections.append((waiters, "waiter", f" on the condition {plain(name)}"))
-    for them, noun, where in sections:
+    sections = [
+        (info.holders, headcount(info.holders)),
+        (info.waiters, counted(len(info.waiters), waiter)),
+    ]
+    for name, them in sorted(info.conditions.items()):
+        sections.append((them, f"{counted(len(them), 'waiter')} on the condition {plain(name)}"))
+    for them, heading in sections:
         if them:
             yield ""
-            yield counted(len(them), noun) + where
+            yield heading
             shown = them[:_MOST] if stats else them
             yield from parties(shown, width(), holding=them is info.holders)
             if stats:

@@ -10,6 +10,7 @@ import click
 
 from dlock import Client, DlockError, Info, Stats
 from dlock.cli import _arguments, _json, _scheduled
+from dlock.cli._cooling import headcount
 from dlock.cli._errors import redact
 from dlock.cli._options import Target, server_options
 from dlock.cli._output import paint, width, write
@@ -86,7 +87,7 @@ def _look(client: Client, pattern: str, detailed: int | None = None) -> _Look:
         infos.sort(key=rank)
     totals = (
         counted(len(infos), "name"),
-        counted(sum(len(info.holders) for info in infos), "holder"),
+        headcount(party for info in infos for party in info.holders),
         counted(sum(map(_scheduled.waiting, infos)), "waiter"),
     )
     return _Look(infos, stats, ", ".join(totals), time.strftime("%H:%M:%S"))

@@ -21,7 +21,7 @@ from support.waiting import PATIENCE, eventually
 pytestmark = pytest.mark.threads
 
 PARTY = ["id", "owner", "mode", "count", "token", "host", "pid", "thread", "age", "expires_in"]
-PARTY += ["key", "priority"]
+PARTY += ["key", "priority", "cooling_down"]
 NASTY = "[red]a[/]\x1b[2J\n\r\x7f\x9b\u202e\u2066\udc80\\:smile:"
 SPELLED = r"[red]a[/]\x1b[2J\n\r\x7f\u009b\u202e\u2066\udc80\\:smile:"
 COMMANDS = [["ls"], ["show", "a"], ["top"], ["break", "-y", "a"], ["deadlocks"], ["doctor"]]
@@ -96,6 +96,39 @@ def test_show_and_the_shape_of_a_name(cli, client, actor, enqueue):
     ]
     story = rf"a: lock, held.*1 holder.*{lock.token}.*2 waiters.*first.*second.*condition ready"
     assert re.match(story, cli("show", "a").stdout, re.DOTALL)
+
+
+def test_a_hold_that_was_released_for_later_is_cooling_down(cli, client):
+    lock = client.lock("a")
+    lock.acquire()
+    lock.release_after(3.5 * 86400)
+    for command in ("ls", "top"):
+        assert rows(cli(command).stdout)[-1][2:4] == [
+            "cooling down, 3d12h left",
+            f"{socket.gethostname()}:{os.getpid()} (released)",
+        ]
+    assert "1 name, 0 holders, 1 cooling down, 0 waiters" in cli("top").stdout
+    assert cli("show", "a").stdout.count("cooling down, 3d12h left") == 2
+    (holder,) = cli.json("show", "a")["holders"]
+    assert (holder["cooling_down"], holder["owner"]) == (True, f"released {holder['id']}")
+    assert "cooling down, 3d12h left" in cli("break", "-y", "a").stdout
+
+
+def test_live_holders_are_told_from_those_that_cool_down(cli, client, spawn):
+    for lock in client.rwlock("a").read, client.semaphore("b", 5), client.gate("c", 5):
+        for days in 1.5, 2.5:
+            lock.acquire()
+            lock.release_after(days * 86400)
+        spawn(lock.acquire).result()
+    cooling = "2 cooling down, 1d12h to 2d12h left"
+    table = rows(cli("ls").stdout)[1:]
+    states = [f"{live}, {cooling}" for live in ("1 reader", "1/5 permits", "1/5 running")]
+    assert [row[2] for row in table] == states
+    assert not any("released" in row[3] for row in table)
+    assert rows(cli("top", "c").stdout)[-1][:3] == ["(no key)", "key", f"1 running, {cooling}"]
+    shown = cli("show", "c").stdout
+    assert re.search(r"RUNNING +COOLING.*\n\(no key\) +1 +2 ", shown)
+    assert "1 holder, 2 cooling down" in shown
 
 
 def test_top_puts_the_longest_queue_first(cli, client, enqueue):

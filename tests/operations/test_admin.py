@@ -47,6 +47,17 @@ def test_an_expired_hold_is_not_seen(client):
     assert client.break_lock("a") == []
 
 
+def test_a_grant_cools_down_once_all_who_entered_it_have_left(connect):
+    first, second = (connect().lock("a", owner="job") for _ in range(2))
+    first.acquire()
+    second.acquire()
+    seen = []
+    for lock in first, second:
+        lock.release_after(LONG)
+        seen += [holder.cooling_down for holder in lock.info().holders]
+    assert seen == [False, True]
+
+
 def test_every_kind(client, spawn):
     client.semaphore("semaphore", 3).acquire()
     client.latch("latch", 3).count_down()

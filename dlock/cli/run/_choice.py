@@ -6,7 +6,7 @@ import click
 
 import dlock
 from dlock.cli._rate import Rate
-from dlock.cli.run._waiting import AnyLock
+from dlock.cli.run._obstacles import AnyLock
 
 
 @dataclass(frozen=True)

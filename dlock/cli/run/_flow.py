@@ -11,11 +11,12 @@ from typing import Any, NamedTuple, NoReturn
 
 import dlock
 from dlock.cli._errors import redact
+from dlock.cli.run._obstacles import AnyLock, last_look
 from dlock.cli.run._signals import FATAL, Inbox
 from dlock.cli.run._supervisor import Supervisor
 from dlock.cli.run._terminal import Terminal, say
 from dlock.cli.run._timing import Timing, now
-from dlock.cli.run._waiting import AnyLock, WaitLine, held_by
+from dlock.cli.run._waiting import WaitLine
 from dlock.cli.run._warden import warden
 
 EXIT_LOST = 75  # EX_TEMPFAIL in sysexits.h
@@ -64,7 +65,7 @@ def run(request: Request) -> Outcome:
             return _by_signal(inbox.signals[0], terminal)  # closing the client releases
         if not grant:
             if os.isatty(2):  # elsewhere it is as silent as flock, or cron would send mail
-                say(f"{lock.name!r} is busy{held_by(lock)}")
+                say(f"{lock.name!r} is busy{last_look(lock)}")
             return Outcome(request.busy)
 
         keep_until = now() + request.hold_at_least

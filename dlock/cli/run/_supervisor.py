@@ -8,10 +8,10 @@ import threading
 import dlock
 from dlock.cli.run._channel import Word
 from dlock.cli.run._family import kill_orphans, reap_all, signal_group
+from dlock.cli.run._obstacles import AnyLock
 from dlock.cli.run._signals import Inbox, uncaught
 from dlock.cli.run._terminal import Terminal, say
 from dlock.cli.run._timing import Timing, now
-from dlock.cli.run._waiting import AnyLock
 from dlock.cli.run._warden import Warden
 
 _WANTS_TERMINAL = signal.SIGTTIN, signal.SIGTTOU

@@ -6,23 +6,11 @@ import threading
 import unicodedata
 
 import dlock
-from dlock.cli._text import process, span
+from dlock.cli.run._obstacles import AnyLock, obstacles
 from dlock.cli.run._terminal import Terminal, write
-
-AnyLock = dlock.Lock | dlock.ReadLock | dlock.Semaphore | dlock.Gate
 
 _REFRESH = 0.5
 _ERASE = "\r\x1b[K"
-
-
-def held_by(lock: AnyLock) -> str:
-    """The end of a sentence about a busy lock; empty if Redis will not say."""
-    with contextlib.suppress(dlock.DlockError):
-        if (info := lock.info()) and info.holders:
-            first, others = info.holders[0], len(info.holders) - 1
-            more = f" and {others} more" if others else ""
-            return f", held by {process(first)} for {span(first.age)}{more}"
-    return ""
 
 
 def _fit(text: str) -> str:
@@ -63,7 +51,7 @@ class WaitLine:
         name = name if len(name) <= 32 else name[:29] + "..."
         while True:
             if self._is_in_front():
-                text = f"dlock: #{place} in line for {name!r}{held_by(self._lock)}"
+                text = f"dlock: #{place} in line for {name!r}{obstacles(self._lock, queued=True)}"
                 with self._mutex:
                     if self._over.is_set():
                         return
