@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -196,6 +197,25 @@ def test_a_busy_lock_is_given_up_in_silence(run, lock, args, status, wait):
         assert lock.queue_length() == 0
 
 
+def test_verbose_tells_the_wait_the_status_and_the_cooldown(run, client):
+    name = "a\n\x1b[31m"
+    with client.lock(name, fair=True):
+        args = "--verbose", "--hold-at-least", "3.5d", name, "-c", "echo $DLOCK_TOKEN | cat; exit 3"
+        job = run(*args, env=os.environ | {"SHELL": "sh"})
+        line = job.process.stderr.readline()
+    shown = re.escape(repr(name))
+    assert re.fullmatch(
+        rf"dlock: #1 in line for {shown}, held by \S+:{os.getpid()} for \S+\n", line
+    )
+    assert job.finish() == 3
+    story = (
+        rf"acquired after \S+, token {int(job.out)}",
+        r"the command exited with 3 after \S+",
+        "cooling down, 3d12h left",
+    )
+    assert re.fullmatch("".join(f"dlock: {shown}: {line}\n" for line in story), job.err)
+
+
 def test_an_unavailable_server_is_69(run, dead_url):
     job = run(sh="echo ran", server=dead_url.replace("//", "//:hunter2@"))
     assert (job.finish(), job.out) == (69, "")
@@ -328,10 +348,11 @@ def test_a_broken_lock_brings_term_and_then_kill_to_every_descendant(run, client
 
 
 def test_a_loss_that_only_the_release_finds_is_75(run, server, namespace):
-    job = run(sh=HOLDS)
+    job = run("--verbose", sh=HOLDS)
     job.pids()
     server.redis.delete(*server.keys(namespace))
     assert job.finish("\n") == 75
+    assert "lost the lock" in job.err.splitlines()[-1]
 
 
 @linux

@@ -101,6 +101,11 @@ def _log_only_the_grace() -> None:
     metavar="COUNT/TIME",
     help="With --gate: let up to COUNT start in that time, such as 600/1m.",
 )
+@click.option(
+    "--verbose",
+    is_flag=True,
+    help="Say on stderr who held the lock, how long the wait took, and how the run ended.",
+)
 @server_options()
 def command(
     name: str,
@@ -112,6 +117,7 @@ def command(
     lease: float,
     grace: float | None,
     hold_at_least: float,
+    verbose: bool,
     target: Target,
     **which: Any,
 ) -> None:
@@ -149,5 +155,6 @@ def command(
 
     with target.connect(lease=lease) as client:
         lock, timeout = choice.make(client, name, lease), 0 if nonblock else wait
-        outcome = run(Request(lock, choice.terms, line, timing, timeout, busy, hold_at_least))
+        request = Request(lock, choice.terms, line, timing, timeout, busy, hold_at_least, verbose)
+        outcome = run(request)
     outcome.exit()

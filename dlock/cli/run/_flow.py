@@ -1,6 +1,7 @@
 """One run from start to end: acquire, supervise, release, and the exit status."""
 
 import contextlib
+import enum
 import gc
 import math
 import os
@@ -11,7 +12,8 @@ from typing import Any, NamedTuple, NoReturn
 
 import dlock
 from dlock.cli._errors import redact
-from dlock.cli.run._obstacles import AnyLock, last_look
+from dlock.cli.run._obstacles import AnyLock
+from dlock.cli.run._report import Report
 from dlock.cli.run._signals import FATAL, Inbox
 from dlock.cli.run._supervisor import Supervisor
 from dlock.cli.run._terminal import Terminal, say
@@ -30,6 +32,7 @@ class Request(NamedTuple):
     timeout: float | None
     busy: int
     hold_at_least: float
+    verbose: bool
 
 
 class Outcome(NamedTuple):
@@ -41,6 +44,12 @@ class Outcome(NamedTuple):
             signal.signal(signal.SIGINT, signal.SIG_DFL)
             os.kill(self.interrupt, signal.SIGINT)
         sys.exit(self.status)
+
+
+class _Release(enum.Enum):
+    DONE = enum.auto()
+    LEFT = enum.auto()  # to the lease
+    LOST = enum.auto()
 
 
 def _by_signal(number: int, terminal: Terminal, whole_job: bool = False) -> Outcome:
@@ -56,27 +65,39 @@ def run(request: Request) -> Outcome:
     with warden(lock.name, request.argv, request.timing, terminal) as guard:
         inbox = Inbox(guard.channel)
         inbox.catch(FATAL)
+        report = Report(lock, request.verbose)
         try:
             grant = _acquire(request, inbox, terminal)
         except dlock.LockLostError as error:
             say(f"{error}; the command was not started")
+            report.lost()
             return Outcome(EXIT_LOST)
         if inbox.signals:
+            report.interrupted(inbox.signals[0])
             return _by_signal(inbox.signals[0], terminal)  # closing the client releases
         if not grant:
-            if os.isatty(2):  # elsewhere it is as silent as flock, or cron would send mail
-                say(f"{lock.name!r} is busy{last_look(lock)}")
+            report.gave_up()
             return Outcome(request.busy)
 
-        keep_until = now() + request.hold_at_least
+        start = now()
+        report.acquired(grant.token)
         supervisor = Supervisor(lock, grant, request.timing, guard, inbox, terminal)
         status = supervisor.run()
+        end = now()
         if supervisor.evicted:
+            report.lost()
             return Outcome(EXIT_LOST)
         # Once the lease is over there is nothing to release, and the warden has vouched that
         # the command ended before it.
-        if now() < supervisor.deadline and not _release(lock, keep_until, inbox):
+        rest = start + request.hold_at_least - end
+        release = _release(lock, rest, inbox) if end < supervisor.deadline else _Release.LEFT
+        # Only now, since a stderr that is full must not keep the lock.
+        report.ran(status, end - start)
+        if release is _Release.LOST:
+            report.lost()
             return Outcome(EXIT_LOST)
+        if release is _Release.DONE and rest > 0:
+            report.cooling_down(rest)
     return Outcome(status) if status >= 0 else _by_signal(-status, terminal, supervisor.took_ctrl_c)
 
 
@@ -84,7 +105,7 @@ def _acquire(request: Request, inbox: Inbox, terminal: Terminal) -> dlock.Grant 
     """None if the lock stayed busy, or a signal came."""
     lock = request.lock
     try:
-        with contextlib.closing(WaitLine(lock, terminal)) as line:
+        with contextlib.closing(WaitLine(lock, terminal, request.verbose)) as line:
             if not lock.acquire(
                 timeout=request.timeout,
                 interrupt=inbox.interrupt,
@@ -104,22 +125,24 @@ def _acquire(request: Request, inbox: Inbox, terminal: Terminal) -> dlock.Grant 
     return grant
 
 
-def _release(lock: AnyLock, keep_until: float, inbox: Inbox) -> bool:
-    """False if the lock turns out to have been lost."""
+def _release(lock: AnyLock, rest: float, inbox: Inbox) -> _Release:
+    """`rest` is what is left of --hold-at-least."""
     try:
         # A signal that was meant for the command must not cut this short, but Redis may be down.
         inbox.raise_from = now() + 0.5
-        if (rest := keep_until - now()) > 0:
+        if rest > 0:
             lock.release_after(rest)
         else:
             lock.release()
     except (dlock.LockLostError, dlock.NotOwnerError) as error:
         say(f"{error}; the command may have run without it")
-        return False
+        return _Release.LOST
     except dlock.DlockError as error:
         say(f"{redact(str(error))}; the lock is left to its lease")
     except KeyboardInterrupt:
         say(f"{lock.name!r}: interrupted; the lock is left to its lease")
+    else:
+        return _Release.DONE
     finally:
         inbox.raise_from = math.inf
-    return True
+    return _Release.LEFT

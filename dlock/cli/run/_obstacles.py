@@ -17,7 +17,8 @@ def obstacles(lock: AnyLock, *, queued: bool) -> str:
     """The end of a sentence about a busy lock; empty if Redis will not say."""
     try:
         info = lock.info()
-        stats = lock.stats() if isinstance(lock, dlock.Gate) else None
+        # It reads every busy key, which is too much for each waiter to do again and again.
+        rate = lock.stats().rate if isinstance(lock, dlock.Gate) and not queued else None
     except dlock.DlockError:
         return ""
     # The lock may have come to us since the question was asked.
@@ -29,10 +30,10 @@ def obstacles(lock: AnyLock, *, queued: bool) -> str:
     if cooling:
         after = f"{process(cooling[0])}{_more(cooling)}"
         found.append(f"cooling down after {after}, {time_left(cooling)}")
-    if stats and stats.permits == 0:
+    if info.state.get("permits") == 0:
         found.append("paused")
-    elif stats and stats.rate:
-        found.append(f"limited to {limit(stats.rate)}")
+    elif rate:
+        found.append(f"limited to {limit(rate)}")
     if not queued:
         if not info.holders:
             found.append("with no holder now")

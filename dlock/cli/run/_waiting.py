@@ -1,4 +1,4 @@
-"""The line that tells a person at a terminal what they are waiting for."""
+"""The line that tells what a run is waiting for: kept fresh on a terminal, or said once."""
 
 import contextlib
 import os
@@ -26,14 +26,14 @@ def _fit(text: str) -> str:
 
 
 class WaitLine:
-    def __init__(self, lock: AnyLock, terminal: Terminal) -> None:
-        self._lock, self._terminal = lock, terminal
-        self._plain = os.environ.get("TERM") == "dumb"
+    def __init__(self, lock: AnyLock, terminal: Terminal, verbose: bool) -> None:
+        self._lock, self._terminal, self._verbose = lock, terminal, verbose
+        self._plain = verbose or os.environ.get("TERM") == "dumb"
         self._mutex, self._over = threading.Lock(), threading.Event()
         self._shown = False
 
     def show(self, place: int) -> None:
-        if os.isatty(2):
+        if self._verbose or os.isatty(2):
             threading.Thread(target=self._follow, args=(place,), daemon=True).start()
 
     def close(self) -> None:
@@ -48,9 +48,9 @@ class WaitLine:
 
     def _follow(self, place: int) -> None:
         name = self._lock.name
-        name = name if len(name) <= 32 else name[:29] + "..."
+        name = name if self._plain or len(name) <= 32 else name[:29] + "..."
         while True:
-            if self._is_in_front():
+            if self._verbose or self._is_in_front():
                 text = f"dlock: #{place} in line for {name!r}{obstacles(self._lock, queued=True)}"
                 with self._mutex:
                     if self._over.is_set():
