@@ -19,7 +19,7 @@ def time_left(cooling: Sequence[Party]) -> str:
     """From the first one's end to the last one's."""
     ends = [party.expires_in for party in cooling]
     first, last = span(min(ends)), span(max(ends))
-    return f"{last} left" if first == last else f"{first} to {last} left"
+    return last if first == last else f"{first} to {last}"
 
 
 def headcount(holders: Iterable[Party]) -> str:

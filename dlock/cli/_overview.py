@@ -21,13 +21,17 @@ def _running(count: int, permits: object) -> str:
 
 
 def _and_cooling(cooling: Sequence[Party]) -> str:
-    return f", {len(cooling):,} cooling down, {time_left(cooling)}" if cooling else ""
+    return f", {len(cooling):,} cooling down" if cooling else ""
+
+
+def _cooldown(cooling: Sequence[Party]) -> str:
+    return time_left(cooling) if cooling else "-"
 
 
 def state(info: Info) -> str:
     live, cooling = split(info.holders)
     if cooling and not live and info.kind == "lock":
-        return f"cooling down, {time_left(cooling)}"
+        return "cooling down"
     return _live_state(info, live) + _and_cooling(cooling)
 
 
@@ -76,6 +80,7 @@ def _row(info: Info, stats: Stats | None) -> Row:
         span(longest_hold(info)) if holders else "-",
         f"{backlog:,}" if backlog else "-",
         "-" if longest is None else span(longest),
+        _cooldown(split(holders)[1]),
     )
 
 
@@ -85,9 +90,9 @@ def _key_rows(info: Info, stats: Stats) -> Iterator[Row]:
         own = [party for party in cooling if party.key == name]
         running = _running(max(key.running - len(own), 0), key.permits) + _and_cooling(own)
         queue = (f"{key.waiting:,}", span(key.oldest_wait)) if key.waiting else ("-", "-")
-        yield (f"  {key_name(name)}", "key", running, "", "", *queue)
+        yield (f"  {key_name(name)}", "key", running, "", "", *queue, _cooldown(own))
     if (rest := len(stats.keys) - _MOST_KEYS) > 0:
-        yield (f"  +{counted(rest, 'key')}", "", "", "", "", "", "")
+        yield (f"  +{counted(rest, 'key')}", "", "", "", "", "", "", "")
 
 
 def rows(info: Info, stats: Stats | None = None) -> list[Row]:
@@ -104,4 +109,7 @@ def overview(lines: Sequence[Row], width: int | None, *, whole_names: bool) -> I
         Column("WAITING", right=True, style="yellow"),
         Column("LONGEST", right=True, style="yellow", drop=5),
     )
-    return table(columns, lines, width)
+    # A column of its own, since a time that was cut along with the state would mislead.
+    if any(line[-1] not in ("", "-") for line in lines):
+        return table((*columns, Column("COOLDOWN", right=True)), lines, width)
+    return table(columns, [line[:-1] for line in lines], width)

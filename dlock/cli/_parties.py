@@ -18,7 +18,7 @@ def _placed(them: Sequence[Party]) -> Iterator[tuple[int, Party]]:
 
 
 def _state(holder: Party) -> str:
-    return f"cooling down, {time_left([holder])}" if holder.cooling_down else "held"
+    return f"cooling down, {time_left([holder])} left" if holder.cooling_down else "held"
 
 
 def parties(them: Sequence[Party], width: int | None, *, holding: bool) -> Iterator[str]:

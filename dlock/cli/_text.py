@@ -62,6 +62,6 @@ def process(party: Party) -> str:
 def who(party: Party) -> str:
     """The process, and then the owner if a person chose its id, or else the thread."""
     if party.cooling_down:
-        return f"{process(party)} (released)"
+        return process(party)
     label = party.thread if _GENERATED_OWNER.fullmatch(party.owner) else party.owner
     return f"{process(party)} {plain(label)}"

@@ -103,12 +103,11 @@ def test_a_hold_that_was_released_for_later_is_cooling_down(cli, client):
     lock.acquire()
     lock.release_after(3.5 * 86400)
     for command in ("ls", "top"):
-        assert rows(cli(command).stdout)[-1][2:4] == [
-            "cooling down, 3d12h left",
-            f"{socket.gethostname()}:{os.getpid()} (released)",
-        ]
+        row = dict(zip(*rows(cli(command).stdout)[-2:], strict=True))
+        assert (row["STATE"], row["COOLDOWN"]) == ("cooling down", "3d12h")
+        assert row["HOLDER"] == f"{socket.gethostname()}:{os.getpid()}"
     assert "1 name, 0 holders, 1 cooling down, 0 waiters" in cli("top").stdout
-    assert cli("show", "a").stdout.count("cooling down, 3d12h left") == 2
+    assert "cooling down, 3d12h left" in cli("show", "a").stdout
     (holder,) = cli.json("show", "a")["holders"]
     assert (holder["cooling_down"], holder["owner"]) == (True, f"released {holder['id']}")
     assert "cooling down, 3d12h left" in cli("break", "-y", "a").stdout
@@ -120,11 +119,11 @@ def test_live_holders_are_told_from_those_that_cool_down(cli, client, spawn):
             lock.acquire()
             lock.release_after(days * 86400)
         spawn(lock.acquire).result()
-    cooling = "2 cooling down, 1d12h to 2d12h left"
+    cooling = "2 cooling down"
     table = rows(cli("ls").stdout)[1:]
     states = [f"{live}, {cooling}" for live in ("1 reader", "1/5 permits", "1/5 running")]
     assert [row[2] for row in table] == states
-    assert not any("released" in row[3] for row in table)
+    assert all(row[3].endswith(" harness +2") and row[-1] == "1d12h to 2d12h" for row in table)
     assert rows(cli("top", "c").stdout)[-1][:3] == ["(no key)", "key", f"1 running, {cooling}"]
     shown = cli("show", "c").stdout
     assert re.search(r"RUNNING +COOLING.*\n\(no key\) +1 +2 ", shown)

@@ -29,7 +29,7 @@ def obstacles(lock: AnyLock, *, queued: bool) -> str:
         found.append(f"held by {process(live[0])} for {span(live[0].age)}{_more(live)}")
     if cooling:
         after = f"{process(cooling[0])}{_more(cooling)}"
-        found.append(f"cooling down after {after}, {time_left(cooling)}")
+        found.append(f"cooling down after {after}, {time_left(cooling)} left")
     if info.state.get("permits") == 0:
         found.append("paused")
     elif rate:
