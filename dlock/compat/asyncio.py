@@ -1,0 +1,67 @@
+"""The `Lock` of `redis.asyncio`, with arrival order and prompt wake-ups."""
+
+from typing import Any
+
+import redis.asyncio.lock
+
+import dlock.asyncio
+from dlock.compat import _line
+from dlock.compat._backend import backend_of
+
+__all__ = ["Lock", "Redis"]
+
+_BLOCKING_CLIENTS = (redis.Redis, redis.RedisCluster)
+
+
+class Lock(redis.asyncio.lock.Lock):
+    """redis-py's asyncio `Lock`. It waits in the same line as `dlock.compat.Lock`."""
+
+    def __init__(self, redis: Any, *args: Any, **kwargs: Any) -> None:
+        if isinstance(redis, _BLOCKING_CLIENTS):  # redis-py's would set the key, and then fail
+            raise TypeError("this is a blocking client; give it to dlock.compat.Lock")
+        super().__init__(redis, *args, **kwargs)
+
+    async def acquire(
+        self,
+        blocking: bool | None = None,
+        blocking_timeout: float | None = None,
+        token: str | bytes | None = None,
+        *,
+        sleep: float | None = None,
+    ) -> bool:
+        """As in redis-py, but it never passes a waiter, not even with `blocking=False`."""
+        backend = backend_of(self.redis, dlock.asyncio.Client)
+        turn = _line.Turn(self, backend, sleep, blocking, blocking_timeout)
+        newer = {} if sleep is None else {"sleep": sleep}  # older versions do not take it
+        with turn.as_current():
+            token = turn.token(token)
+            return bool(await super().acquire(blocking, blocking_timeout, token, **newer))
+
+    async def do_acquire(self, token: str | bytes) -> bool:
+        """Sets the key. Within `acquire`, it first waits for its turn."""
+        return await _line.attempt(self, token, super().do_acquire)
+
+    async def do_release(self, expected_token: bytes) -> None:
+        """Deletes the key, and wakes the first waiter."""
+        await super().do_release(expected_token)
+        await _line.wake(self, backend_of(self.redis, dlock.asyncio.Client))
+
+
+class Redis(redis.asyncio.Redis):
+    """A `redis.asyncio.Redis` whose `lock()` returns dlock's `Lock`."""
+
+    def lock(
+        self,
+        name: Any,
+        timeout: float | None = None,
+        sleep: float = 0.1,
+        blocking: bool = True,
+        blocking_timeout: float | None = None,
+        lock_class: type[redis.asyncio.lock.Lock] | None = None,
+        *args: Any,
+        **kwargs: Any,
+    ) -> redis.asyncio.lock.Lock:
+        """As in redis-py, with another default for `lock_class`."""
+        return super().lock(
+            name, timeout, sleep, blocking, blocking_timeout, lock_class or Lock, *args, **kwargs
+        )
