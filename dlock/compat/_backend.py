@@ -20,6 +20,7 @@ class Backend:
     def __init__(self) -> None:
         self.pid = os.getpid()
         self.client: Any = None
+        self.finalizer: weakref.finalize[Any, Any] | None = None
         self._retry_at = -math.inf
         self._warned = False
 
@@ -39,8 +40,14 @@ class Backend:
 _by_pool: weakref.WeakKeyDictionary[Any, Backend] = weakref.WeakKeyDictionary()
 
 
-def backend_of(client: Any, connect: Callable[..., Any]) -> Backend:
-    """One for each pool and process. `connect` is dlock's `Client`, of the same kind."""
+def backend_of(
+    client: Any, connect: Callable[..., Any], closer: Callable[[Any], Callable[[], None]]
+) -> Backend:
+    """One for each pool and process.
+
+    `connect` is dlock's `Client`, of the same kind. `closer` gives the function that closes one
+    when its pool is collected, which can happen on any thread and with any mutex held.
+    """
     pool = getattr(client, "connection_pool", client)  # a Cluster client has none
     try:
         known = _by_pool.get(pool)
@@ -60,4 +67,15 @@ def backend_of(client: Any, connect: Callable[..., Any]) -> Backend:
     backend = _by_pool.setdefault(pool, new)
     if refusal and backend is new:
         backend.failed(refusal)
+    elif backend is new:
+        backend.finalizer = weakref.finalize(pool, closer(backend.client))
+        backend.finalizer.atexit = False  # dlock has its own hook
     return backend
+
+
+def forget(client: Any) -> Any:
+    """Returns the dlock client of a pool that is being closed, if any, for the caller to close."""
+    backend = _by_pool.pop(getattr(client, "connection_pool", client), None)
+    if backend and backend.finalizer and backend.finalizer.detach():
+        return backend.client
+    return None

@@ -1,5 +1,9 @@
 """The blocking classes."""
 
+import _thread
+import contextlib
+import threading
+from collections.abc import Callable
 from typing import Any
 
 import redis.asyncio
@@ -7,10 +11,27 @@ import redis.lock
 
 import dlock
 from dlock.compat import _line
-from dlock.compat._backend import backend_of
+from dlock.compat._backend import Backend, backend_of, forget
 from dlock.compat._steps import run
 
 _ASYNCIO_CLIENTS = (redis.asyncio.Redis, redis.asyncio.RedisCluster)
+
+
+def _closer(client: dlock.Client) -> Callable[[], None]:
+    def start() -> None:  # a bare thread would stay in `threading.enumerate()` for good
+        with contextlib.suppress(RuntimeError):
+            threading.Thread(target=client.close, name="dlock-close", daemon=True).start()
+
+    def close() -> None:
+        # The collector may call this inside dlock or threading, so it must take no mutex.
+        with contextlib.suppress(RuntimeError):  # the interpreter is exiting
+            _thread.start_new_thread(start, ())
+
+    return close
+
+
+def _backend(client: Any) -> Backend:
+    return backend_of(client, dlock.Client, _closer)
 
 
 class Lock(redis.lock.Lock):
@@ -33,7 +54,7 @@ class Lock(redis.lock.Lock):
         token: str | bytes | None = None,
     ) -> bool:
         """As in redis-py, but it never passes a waiter, not even with `blocking=False`."""
-        backend = backend_of(self.redis, dlock.Client)
+        backend = _backend(self.redis)
         turn = _line.Turn(self, backend, sleep, blocking, blocking_timeout)
         with turn.as_current():
             return bool(super().acquire(sleep, blocking, blocking_timeout, turn.token(token)))
@@ -45,7 +66,7 @@ class Lock(redis.lock.Lock):
     def do_release(self, expected_token: str) -> None:
         """Deletes the key, and wakes the first waiter."""
         super().do_release(expected_token)
-        run(_line.wake(self, backend_of(self.redis, dlock.Client)))
+        run(_line.wake(self, _backend(self.redis)))
 
 
 class Redis(redis.Redis):
@@ -66,3 +87,10 @@ class Redis(redis.Redis):
         return super().lock(
             name, timeout, sleep, blocking, blocking_timeout, lock_class or Lock, *args, **kwargs
         )
+
+    def close(self) -> None:
+        """As in redis-py. If that closes the pool, dlock's connections are closed too."""
+        super().close()
+        # `__del__` calls this, also after a constructor that failed.
+        if getattr(self, "auto_close_connection_pool", False) and (client := forget(self)):
+            _closer(client)()

@@ -1,16 +1,38 @@
 """The `Lock` of `redis.asyncio`, with arrival order and prompt wake-ups."""
 
+import asyncio
+import contextlib
+from collections.abc import Callable
 from typing import Any
 
 import redis.asyncio.lock
 
 import dlock.asyncio
 from dlock.compat import _line
-from dlock.compat._backend import backend_of
+from dlock.compat._backend import Backend, backend_of, forget
 
 __all__ = ["Lock", "Redis"]
 
 _BLOCKING_CLIENTS = (redis.Redis, redis.RedisCluster)
+_closing: set[asyncio.Task[None]] = set()  # a loop refers to its tasks only weakly
+
+
+def _closer(client: dlock.asyncio.Client) -> Callable[[], None]:
+    loop = asyncio.get_running_loop()
+
+    def start() -> None:
+        _closing.add(task := loop.create_task(client.aclose()))
+        task.add_done_callback(_closing.discard)
+
+    def close() -> None:
+        with contextlib.suppress(RuntimeError):  # the loop is closed, and lets go of the sockets
+            loop.call_soon_threadsafe(start)
+
+    return close
+
+
+def _backend(client: Any) -> Backend:
+    return backend_of(client, dlock.asyncio.Client, _closer)
 
 
 class Lock(redis.asyncio.lock.Lock):
@@ -30,7 +52,7 @@ class Lock(redis.asyncio.lock.Lock):
         sleep: float | None = None,
     ) -> bool:
         """As in redis-py, but it never passes a waiter, not even with `blocking=False`."""
-        backend = backend_of(self.redis, dlock.asyncio.Client)
+        backend = _backend(self.redis)
         turn = _line.Turn(self, backend, sleep, blocking, blocking_timeout)
         newer = {} if sleep is None else {"sleep": sleep}  # older versions do not take it
         with turn.as_current():
@@ -44,7 +66,7 @@ class Lock(redis.asyncio.lock.Lock):
     async def do_release(self, expected_token: bytes) -> None:
         """Deletes the key, and wakes the first waiter."""
         await super().do_release(expected_token)
-        await _line.wake(self, backend_of(self.redis, dlock.asyncio.Client))
+        await _line.wake(self, _backend(self.redis))
 
 
 class Redis(redis.asyncio.Redis):
@@ -65,3 +87,11 @@ class Redis(redis.asyncio.Redis):
         return super().lock(
             name, timeout, sleep, blocking, blocking_timeout, lock_class or Lock, *args, **kwargs
         )
+
+    async def aclose(self, close_connection_pool: bool | None = None) -> None:
+        """As in redis-py. If that closes the pool, dlock's connections are closed too."""
+        await super().aclose(close_connection_pool)
+        if close_connection_pool is None:
+            close_connection_pool = self.auto_close_connection_pool
+        if close_connection_pool and (client := forget(self)):
+            await client.aclose()
