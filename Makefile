@@ -6,7 +6,7 @@ PYTHON ?= python3
 WORKERS ?= 6
 BIN := .venv/bin
 
-.PHONY: help test-server matrix demo test lint model chaos bench
+.PHONY: help test-server test-compat matrix demo test lint model chaos bench
 
 help:
 	@echo "make demo    watch processes share a lock, on a throwaway server"
@@ -16,6 +16,7 @@ help:
 	@echo "make model   run many more simulated schedules than the tests do"
 	@echo "make chaos   check the guarantees on real servers, under injected faults"
 	@echo "make bench   measure dlock beside other Redis locks"
+	@echo "make test-compat  download redis-py's lock tests, and run them on dlock.compat"
 
 demo: .venv/.has-embedded
 	@$(BIN)/dlock demo $(ARGS)
@@ -26,6 +27,10 @@ test: .venv/.has-dev
 # The tests whose outcome can depend on the server, for a second server in the same run.
 test-server: .venv/.has-dev
 	$(BIN)/pytest -n $(WORKERS) --dist loadgroup @tests/server-tests.txt $(ARGS)
+
+# redis-py's own lock tests, on dlock.compat. It downloads them, so `test` leaves it out.
+test-compat: .venv/.has-dev
+	@$(BIN)/python tests/compat/upstream.py $(ARGS)
 
 matrix: | $(BIN)/pip
 	@$(BIN)/python tests/matrix.py $(ARGS)
