@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from importlib import import_module
 from typing import Any
 
 import pottery
@@ -59,6 +60,11 @@ def _redis_py_asyncio(trial: Trial) -> Handles:
     return partial(_redis(trial, redis.asyncio).lock, timeout=trial.lease)
 
 
+def _compat(trial: Trial, module: str = "dlock.compat") -> Handles:
+    # Imported late, since a baseline commit may not have it.
+    return partial(_redis(trial, import_module(module)).lock, timeout=trial.lease)
+
+
 def _redis_py_asyncio_unpooled(trial: Trial) -> Handles:
     def handle(name: str) -> Any:
         _kept.append(_redis(trial, redis.asyncio, single_connection_client=True))
@@ -84,6 +90,7 @@ def _pottery_asyncio(trial: Trial) -> Handles:
 DLOCK = Contender("dlock", _dlock)
 DLOCK_FAIR = Contender("dlock, fair", partial(_dlock, fair=True))
 DLOCK_READER = Contender("dlock, read lock", _dlock_reader, exclusive=False)
+COMPAT = Contender("dlock.compat", _compat)
 BARE = Contender("bare socket", _bare)
 REDIS_PY = Contender("redis-py", _redis_py, polls=True)
 # Its default is to poll every 100 ms, which leaves one process running almost alone.
@@ -94,6 +101,7 @@ POTTERY = Contender("pottery", _pottery, polls=True)
 
 DLOCK_ASYNCIO = Contender("dlock", _dlock_asyncio)
 DLOCK_ASYNCIO_FAIR = Contender("dlock, fair", partial(_dlock_asyncio, fair=True))
+COMPAT_ASYNCIO = Contender("dlock.compat", partial(_compat, module="dlock.compat.asyncio"))
 REDIS_PY_ASYNCIO = Contender("redis-py", _redis_py_asyncio, polls=True)
 # A pool also grows to a connection for each task. A client for each spares them the pool's work.
 REDIS_PY_ASYNCIO_UNPOOLED = Contender("redis-py, no pool", _redis_py_asyncio_unpooled, polls=True)

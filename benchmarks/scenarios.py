@@ -52,6 +52,7 @@ _PEERS = (c.REDIS_PY, c.REDIS_PY_EAGER, c.PYTHON_REDIS_LOCK, c.POTTERY)
 _PIPELINE, _IMPORT = "bare pipeline", "import redis"
 _LIST, _CELERY = "bare list", "plain Celery"
 _JOBS = "dlock._primitives.jobs"  # it came with the gate
+_COMPAT = "dlock.compat"
 _NOT_OURS = {
     _LIST,
     _CELERY,
@@ -107,6 +108,24 @@ def fixed() -> dict[str, Scenario]:
         ),
         "contended": Scenario("8 processes", eight, _CONTENDED),
         "distant": Scenario("8 processes, 2 ms round trip", eight, _CONTENDED, delay=0.002),
+        "compat": Scenario(
+            "redis-py's Lock with a queue: uncontended, one thread",
+            _each((c.COMPAT, c.REDIS_PY), cycles.uncontended),
+            (_VS_REDIS_PY,),
+            needs=_COMPAT,
+        ),
+        "compat-asyncio": Scenario(
+            "redis-py's Lock with a queue: uncontended, one asyncio task",
+            _each((c.COMPAT_ASYNCIO, c.REDIS_PY_ASYNCIO), cycles.uncontended_asyncio),
+            (_VS_REDIS_PY,),
+            needs=_COMPAT,
+        ),
+        "compat-contended": Scenario(
+            "redis-py's Lock with a queue: 8 processes",
+            _each((c.COMPAT, c.REDIS_PY, c.REDIS_PY_EAGER), cycles.processes, count=8),
+            (_VS_REDIS_PY, (Figure.WORST_WAIT, c.COMPAT.label)),
+            needs=_COMPAT,
+        ),
         "replicas": _with_replicas("One task", 1),
         "replicas-tasks": _with_replicas("256 tasks, each on its own name", 256),
         "permits": Scenario(

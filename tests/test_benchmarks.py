@@ -64,6 +64,12 @@ def test_callers_on_their_own_names_are_set_against_redis_py(tmp_path: Path) -> 
     assert far["bare pipeline"]["commands/cycle"] == [2]
 
 
+def test_compat_is_set_against_the_lock_that_it_replaces(tmp_path: Path) -> None:
+    for rows in measured(tmp_path, "compat", "compat-asyncio").values():
+        assert rows["redis-py"]["commands/cycle"] == [2]
+        assert rows["dlock.compat"]["commands/cycle"] == [4]
+
+
 def test_waiting_for_replicas_is_set_against_not_waiting(tmp_path: Path) -> None:
     rows = measured(tmp_path, "replicas")["replicas"]
     assert rows["the default"]["cycles/s vs replicas=0"][0] > 0
