@@ -38,7 +38,8 @@ class Lock(redis.lock.Lock):
     """redis-py's `Lock`, whose waiters are served in arrival order and woken by a release.
 
     It takes the same arguments. `sleep` matters only while an unchanged client has the key, or one
-    that gave its own token, and where dlock cannot work.
+    that gave its own token, and where dlock cannot work. `blocking_timeout` is waited out in full,
+    whereas redis-py gives up once another `sleep` would not fit.
     """
 
     def __init__(self, redis: Any, *args: Any, **kwargs: Any) -> None:
