@@ -24,13 +24,13 @@ def title(page):
 
 
 def members(cls):
-    """The public names of a class, without the commands that `Transaction` has from redis-py."""
+    """The public names of a class, without what `Transaction` has from or for redis-py."""
     return {
         name
         for base in cls.__mro__
         if base.__module__.partition(".")[0] != "redis"
         for name in vars(base)
-        if not name.startswith("_")
+        if not name.startswith("_") and name != "get_encoder"
     }
 
 
