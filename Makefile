@@ -1,5 +1,5 @@
 # Every target sets up .venv by itself. Flags go in ARGS: make test ARGS="-k fair -x"
-# docs/development.md has the settings that choose a server or a topology for the tests.
+# docs/how-to/development.md has the settings that choose a server or a topology for the tests.
 
 PYTHON ?= python3
 # More workers than cores, because the tests mostly wait.

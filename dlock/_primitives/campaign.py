@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Awaitable, Callable
 from typing import Any
 
+from dlock import _checks
+from dlock._errors import UnavailableError
 from dlock._primitives import election
 from dlock._protocol.options import Options
 from dlock._runtime.base import log, result_of
@@ -14,6 +17,17 @@ from dlock._session.session import Session
 from dlock._session.wait import Interrupt
 
 Work = Callable[[Any, Any], Awaitable[object]]  # takes the grant, and the event `stop`
+
+
+def check_work(fn: Callable[..., object]) -> None:
+    """Now, since a standby may not get to call it for months."""
+    _checks.callback(fn, "fn")
+    try:
+        inspect.signature(fn, follow_wrapped=False).bind("grant", "stop")
+    except TypeError as error:
+        raise TypeError(f"fn must take the two arguments grant and stop: {error}") from None
+    except ValueError:  # a built-in that has no signature
+        pass
 
 
 class _Term:
@@ -49,7 +63,7 @@ class Campaign:
         if not ended:
             raise TimeoutError(
                 f"the campaign for {self.options.name!r} had not ended after {timeout:g} seconds; "
-                "it will resign when its function returns"
+                "it will resign when its work has returned and Redis answers"
             )
         error, self._error = self._error, None
         if error:
@@ -61,8 +75,14 @@ class Campaign:
         log.error("the campaign for %r has failed, and ends", self.options.name, exc_info=error)
 
     async def run(self, session: Session, caller: Owner) -> None:
+        outage = election.Outage()
         while not (self._stopping.is_set() or session.table.closed):
-            await election.run(session, caller, self.options, self._serve, self._stopping)
+            try:
+                await election.run(session, caller, self.options, self._serve, self._stopping)
+            except UnavailableError as error:  # an outage ends the term, but not the campaign
+                if self._stopping.is_set():
+                    raise
+                await outage.bear_with(session, error)
 
     async def _serve(self, grant: Grant) -> None:
         term = self._term = _Term(grant)

@@ -44,28 +44,28 @@ def _parse(text: bytes) -> Leader | None:
 
 
 async def _ask(
-    session: Session, election: Options, **fields: object
+    session: Session, election: Options, wait: Wait | None, **fields: object
 ) -> tuple[Leader | None, float]:
     """The leader, and the seconds until its lease may end."""
-    reply = await session.status(election, **fields)
+    reply = await session.status(election, "status", wait, **fields)
     return _parse(reply.answer.partition(b" ")[2]), reply.expiry
 
 
 async def leader(session: Session, election: Options, timeout: float) -> Leader | None:
     """Waits up to `timeout` for there to be one."""
-    deadline = session.now() + timeout
-    found = (await _ask(session, election))[0]
-    if found or not timeout:
+    wait = Wait(session.runtime, election.name, timeout) if timeout else None
+    found = (await _ask(session, election, wait))[0]
+    if found or not wait:
         return found
-    with contextlib.closing(Watch(session, election)) as watch:
-        while await watch.advance(deadline):
+    with contextlib.closing(Watch(session, election, wait)) as watch:
+        while await watch.advance():
             if watch.leader:
                 return watch.leader
     # Silence proves nothing: Redis may be down, or the client closed.
-    return (await _ask(session, election))[0]
+    return (await _ask(session, election, wait))[0]
 
 
-class _Outage:
+class Outage:
     """An outage may pass. A wrong password will not."""
 
     _warned = -math.inf
@@ -87,7 +87,7 @@ async def run(
     interrupt: Interrupt | None = None,
 ) -> T | None:
     """Calls `term` as leader, again after each loss. None if it is closed or interrupted first."""
-    lock, outage = Lock(election), _Outage()
+    lock, outage = Lock(election), Outage()
     while not session.table.closed:
         wait = Wait(session.runtime, election.name, interrupt=interrupt)
         try:
@@ -121,9 +121,10 @@ class Watch:
     Redis broadcasts the truth. The reply itself is believed only when no broadcast can come.
     """
 
-    def __init__(self, session: Session, election: Options) -> None:
+    def __init__(self, session: Session, election: Options, wait: Wait | None = None) -> None:
         self._session, self._election = session, election
-        self._parker, self._outage = session.runtime.parker(), _Outage()
+        self._wait = wait or Wait(session.runtime, election.name)
+        self._parker, self._outage = session.runtime.parker(), Outage()
         self._subscription: Subscription | None = None
         # Other threads touch only these two.
         self._inbox: deque[Leader | None] = deque(maxlen=BACKLOG)
@@ -167,25 +168,25 @@ class Watch:
     def _channel(self) -> bytes:
         return b"%b:%b" % (self._election.key, self._session.router.channel_suffix)
 
-    async def advance(self, deadline: float = math.inf) -> bool:
-        """Waits until `leader` has changed, or is first known. False at the deadline or a close."""
+    async def advance(self) -> bool:
+        """Waits until `leader` has changed, or is first known. False on a timeout or a close."""
         session = self._session
         while not session.table.closed:
             self._read_inbox()
             if self._changes:
                 self.leader = self._changes.popleft()
                 return True
-            if session.now() >= deadline:
+            if self._wait.is_over():
                 break
             if session.now() < self._ask_at:
-                await self._parker.park(min(self._ask_at, deadline))
+                await self._parker.park(min(self._ask_at, self._wait.deadline))
                 continue
             try:
                 await (self._ask(self._subscription) if self._subscription else self._subscribe())
             except ClientClosed:
                 break
             except UnavailableError as error:
-                if not self._heard:
+                if not self._heard or self._wait.is_over():
                     raise
                 self._ask_at = 0.0
                 await self._outage.bear_with(session, error)
@@ -193,7 +194,7 @@ class Watch:
 
     async def _subscribe(self) -> None:
         session, election = self._session, self._election
-        await _ask(session, election)  # the channel depends on the kind of deployment
+        await _ask(session, election, self._wait)  # the channel depends on the kind of deployment
         linger = min(election.lease, IDLE)
         self._subscription = session.subscriber.follow(self._channel(), self, self._deliver, linger)
         self._ask_at = 0.0 if self._subscription.stream else session.now() + POLL
@@ -204,7 +205,8 @@ class Watch:
             raise session.unavailable(self._election, error or "") from error
         self._ask_at, heard, listening = math.inf, self._heard, subscription.stream is not None
         token = self._latest.token if self._latest else 0
-        leader, expiry = await _ask(session, self._election, heard=str(token) if heard else "")
+        known = str(token) if heard else ""
+        leader, expiry = await _ask(session, self._election, self._wait, heard=known)
         self._read_inbox()
         if heard and leader == self._latest:
             self._asked_at, after = None, expiry if leader else math.inf

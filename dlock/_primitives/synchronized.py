@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import enum
 import inspect
 import re
@@ -29,7 +30,7 @@ class _Formatter(string.Formatter):
             value = value.value
         converted = super().convert_field(value, conversion)
         has_address = not isinstance(value, str | bytes) and _ADDRESS.search(format(converted))
-        if has_address or isinstance(value, Set | Mapping):
+        if has_address or _is_unordered(value):
             raise TypeError(
                 f"a {type(value).__name__} cannot be part of a lock's name, since its text can "
                 "differ between processes; name something that identifies it, such as its id"
@@ -41,6 +42,15 @@ class _Formatter(string.Formatter):
             if field is not None:
                 yield re.split(r"[.\[]", field)[0]
                 yield from self.arguments(spec or "")
+
+
+def _is_unordered(value: Any) -> bool:
+    """Whether it is or contains a set or a dict, whose items may come in any order."""
+    if dataclasses.is_dataclass(value) and type(value).__str__ is object.__str__:
+        value = [getattr(value, field.name) for field in dataclasses.fields(value) if field.repr]
+    if isinstance(value, tuple | list):
+        return any(map(_is_unordered, value))
+    return isinstance(value, Set | Mapping)
 
 
 _FORMATTER = _Formatter()

@@ -12,6 +12,7 @@ from redis.connection import Encoder  # type: ignore[attr-defined]
 
 from dlock._errors import UnavailableError
 from dlock._protocol.options import Options
+from dlock._protocol.replies import Reply
 from dlock._transport.resp import Parser
 
 MOST_WORDS = 7000  # Lua can pass on no more than 8,000
@@ -50,7 +51,9 @@ def command(args: Sequence[Any], options: dict[str, Any], locks: Sequence[Option
 def refusal(fault: str, number: int, refused: Command, lock: Options) -> Exception:
     about = f"nothing was written, because of command {number} ({refused.name})"
     if fault == "denied":
-        return UnavailableError(f"{about}: the user has no right to it or its keys", lock.name)
+        error = UnavailableError(f"{about}: the user has no right to it or its keys", lock.name)
+        error.__cause__ = redis.exceptions.NoPermissionError(refused.name)
+        return error
     tag = lock.key[lock.key.index(b"{") : lock.key.index(b"}") + 1].decode(errors="replace")
     return ValueError(f"{about}: {_FAULTS[fault].format(tag=tag)}")
 
@@ -60,11 +63,11 @@ def _callbacks() -> Any:
     return redis.Redis(protocol=2).response_callbacks  # it never connects
 
 
-def results(commands: Sequence[Command], answer: bytes) -> list[Any]:
+def results(commands: Sequence[Command], reply: Reply) -> list[Any]:
     """As a redis-py pipeline gives them. A command that failed has its error."""
-    replies = Parser().feed(unquote_to_bytes(answer))
+    replies = Parser().feed(reply.attachment or unquote_to_bytes(reply.answer.partition(b" ")[2]))
     return [
-        parse(reply, **options) if parse and not isinstance(reply, Exception) else reply
-        for (name, _, options), reply in zip(commands, replies, strict=True)
+        parse(one, **options) if parse and not isinstance(one, Exception) else one
+        for (name, _, options), one in zip(commands, replies, strict=True)
         for parse in [_callbacks().get(name)]
     ]

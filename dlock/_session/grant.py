@@ -79,7 +79,8 @@ class Grant:
 
         At the end of its block they run in one atomic step, once, and only if Redis still has this
         grant. Otherwise nothing is written, and `LockLostError` is raised. As with MULTI, a command
-        that fails while it runs does not undo the others.
+        that fails while it runs does not undo the others, and `UnavailableError` leaves open
+        whether they ran.
         """
         return Transaction([self], self.check)
 

@@ -206,10 +206,12 @@ class Session:
         await self.finish_serving(options, reply)
         return reply
 
-    async def status(self, options: Options, op: str = "status", /, **fields: object) -> Reply:
+    async def status(
+        self, options: Options, op: str = "status", wait: Wait | None = None, /, **fields: object
+    ) -> Reply:
         """Its answer is the length of the queue or of a `list`, and the policy's own figures."""
         self.table.require_open(options)
-        return await self.call(options, calls.request(options, op, self.table.id, **fields))
+        return await self.call(options, calls.request(options, op, self.table.id, **fields), wait)
 
     async def figures(self, options: Options, **fields: object) -> list[int]:
         return [int(word) for word in (await self.status(options, **fields)).answer.split()]

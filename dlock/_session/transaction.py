@@ -7,8 +7,9 @@ from typing import Any, Literal, NoReturn, Self
 
 from redis.commands.core import DataAccessCommands
 
-from dlock._errors import ConflictError
+from dlock._errors import ConflictError, UnavailableError
 from dlock._protocol import commands
+from dlock._protocol.replies import Reply
 from dlock._runtime.threads import run
 from dlock._state.entry import MISSING, Entry
 
@@ -31,7 +32,7 @@ class BaseTransaction(DataAccessCommands):
         return self._results
 
     def execute_command(self, *args: Any, **options: Any) -> Any:
-        """Queues any command, such as a module's. Like the others, it returns the transaction."""
+        """Queues any command, such as a module's. Its reply will be in `results`."""
         if self._commands is None:
             raise RuntimeError("a transaction takes commands only inside its `with` block")
         self._commands.append(commands.command(args, options, self._locks))
@@ -63,43 +64,51 @@ class BaseTransaction(DataAccessCommands):
         queued, self._commands = self._commands or [], None
         if raised:
             return
-        verdict, _, rest = (await self._send(queued)).partition(b" ")
+        reply = await self._send(queued)
+        verdict, _, rest = reply.answer.partition(b" ")
         if verdict == b"lost":
-            self._lose(self._grants[int(rest) - 1])
+            _lose(self._grants[int(rest) - 1])
         elif verdict == b"apart":
             raise ValueError("in a Cluster, a transaction needs all of its locks in one slot")
+        elif verdict == b"late":
+            cause = "this transaction has run, but its replies were lost on the way"
+            raise UnavailableError(cause, self._locks[0].name)
         elif verdict != b"ran":
             number = int(rest)
             raise commands.refusal(verdict.decode(), number, queued[number - 1], self._locks[0])
-        self._results = commands.results(queued, rest)
+        self._results = commands.results(queued, reply)
         for number, result in enumerate(self._results, 1):
             if isinstance(result, Exception):
                 name = queued[number - 1].name
                 result.add_note(f"It is from command {number} ({name}). The others have run.")
                 raise result
 
-    async def _send(self, queued: list[commands.Command]) -> bytes:
+    async def _send(self, queued: list[commands.Command]) -> Reply:
         self._check()
         held = [{"id": g._entry.id.decode(), "token": str(g.token)} for g in self._grants]
         words = [lock.key for lock in self._locks] + [w for one in queued for w in one.words]
         sizes = [len(one.words) for one in queued]
         request = self._grants[0]._table.numbered
         try:
-            reply = await request(
+            reply: Reply = await request(
                 self._locks[0], "transaction", tuple(words), grants=held, sizes=sizes
             )
         except ConflictError:
-            return b"lost 1"
-        answer: bytes = reply.answer
-        return answer
+            _lose(self._grants[0])
+            raise
+        return reply
 
-    def _lose(self, grant: Any) -> None:
-        grant._table.apply(grant._entry, Entry.lose, MISSING)
-        grant.check()
+
+def _lose(grant: Any) -> None:
+    grant._table.apply(grant._entry, Entry.lose, MISSING)
+    grant.check()
 
 
 class Transaction(BaseTransaction):
-    """Queues redis-py's commands until its block ends. `Grant.transaction` makes one."""
+    """Queues redis-py's commands until its block ends. `Grant.transaction` makes one.
+
+    Whatever their types say, the commands return no reply: those are in `results` afterwards.
+    """
 
     def __enter__(self) -> Self:
         return self._begin()

@@ -10,7 +10,7 @@ Exclusion rests on three rules:
 Only the methods here change an entry. Each is an event, and takes the time as an argument. What is
 then to be done follows from the fields alone: a caller with `news` is unparked, a `loss` is told,
 and at `send_at` Redis is sent a renewal or the release. So work that Ctrl-C cuts short is still
-owed afterwards. The session's `Table.settle` does it. docs/internals.md has the transitions.
+owed afterwards. The session's `Table.settle` does it. docs/concepts/internals.md has a table.
 """
 
 from __future__ import annotations

@@ -1,9 +1,12 @@
 -- Runs a user's commands, if all of `grants` are still held. Their words are the last arguments,
 -- and `sizes` says how many each has. Redis undoes nothing, so every check comes before any write.
--- Answers `ran` and the replies, or else a reason and the number of the grant or command at fault.
--- luacheck: globals key text request now inflate sharded once, ignore 211/handle
+-- Answers `ran`, or else a reason and the number of the grant or command at fault. The replies are
+-- attached, and the answer has a copy of the short ones, which is all that a resend gets.
+-- luacheck: globals key text request now inflate sharded store mail once, ignore 211/handle
 
 local EXACT = 2 ^ 53 -- a larger integer has been rounded by the time a script sees it
+local SHORT, ROOM = 64, 16384 -- bytes: of a reply that is always kept, and for all longer ones
+local UNKEPT = '-ERR it has run, but its long reply was lost on the way\r\n'
 
 local function failed(reply)
   return type(reply) == 'table' and reply.err
@@ -27,21 +30,26 @@ end
 
 local described = {}
 
--- What MULTI would refuse to queue. Each check is left out on a server that cannot make it.
+local function describe(name)
+  name = string.lower(name)
+  described[name] = described[name] or redis.call('COMMAND', 'INFO', name)
+  return described[name][1]
+end
+
+-- What MULTI would refuse to queue. Redis 6.2 tells of neither subcommands nor rights.
 local function fault_in(words)
-  local name = string.lower(words[1])
-  described[name] = described[name] or redis.pcall('COMMAND', 'INFO', name)
-  if not failed(described[name]) then
-    local about = described[name][1]
-    if not about then
-      return 'unknown'
-    elseif #words < math.abs(about[2]) or (about[2] > 0 and #words > about[2]) then
-      return 'arity'
-    end
-    for _, flag in ipairs(about[3]) do
-      if (flag.ok or flag) == 'noscript' then
-        return 'noscript'
-      end
+  local about = describe(words[1])
+  if about and words[2] and about[10] and about[10][1] then
+    about = describe(words[1] .. '|' .. words[2])
+  end
+  if not about then
+    return 'unknown'
+  elseif #words < math.abs(about[2]) or (about[2] > 0 and #words > about[2]) then
+    return 'arity'
+  end
+  for _, flag in ipairs(about[3]) do
+    if (flag.ok or flag) == 'noscript' then
+      return 'noscript'
     end
   end
   local known, allowed = pcall(redis.acl_check_cmd, unpack(words))
@@ -87,6 +95,33 @@ local function percent_encode(bytes)
   end))
 end
 
+local function run(commands)
+  -- A full Redis judges a script by its first write, so this makes it refuse all or none.
+  redis.call('HSET', key, 'state', text)
+  local replies, kept, room = {}, {}, ROOM
+  for i, words in ipairs(commands) do
+    local parts = {}
+    add_resp(parts, redis.pcall(unpack(words)))
+    replies[i] = table.concat(parts)
+    room = room - (#replies[i] > SHORT and #replies[i] or 0)
+    kept[i] = (#replies[i] <= SHORT or room >= 0) and replies[i] or UNKEPT
+  end
+  mail.reply({ id = request.id, role = 'done' })
+  mail.attach(table.concat(replies))
+  return 'ran ' .. percent_encode(table.concat(kept))
+end
+
+-- A grant can outlast any receipt, so its entry remembers which requests have run under it.
+local function is_new()
+  local hold = store.get(request.grants[1].id)
+  hold.serials = hold.serials or {}
+  if request.serial > (hold.serials[request.id] or 0) then
+    hold.serials[request.id] = request.serial
+    store.put(hold)
+    return true
+  end
+end
+
 local function transact()
   -- While the slot migrates, a key that does not exist is out of reach.
   if sharded and failed(redis.pcall('EXISTS', key, key .. ':')) then
@@ -107,13 +142,7 @@ local function transact()
       return fault .. ' ' .. i
     end
   end
-  -- A full Redis judges a script by its first write, so this makes it refuse all or none.
-  redis.call('HSET', key, 'state', text)
-  local parts = {}
-  for _, words in ipairs(commands) do
-    add_resp(parts, redis.pcall(unpack(words)))
-  end
-  return 'ran ' .. percent_encode(table.concat(parts))
+  return is_new() and run(commands) or 'late'
 end
 
 local function handle()

@@ -1,4 +1,4 @@
-"""What an outage may cost by docs/guarantees.md and docs/operations.md, and what a lag may."""
+"""What an outage may cost by guarantees.md and failures.md in docs/concepts, and what a lag may."""
 
 import functools
 

@@ -43,7 +43,7 @@ class Plan:
         return [kind for _ in range(self.rounds) for kind in shuffle(menu, len(menu))]
 
     def options(self):
-        """What docs/operations.md has dlock's users set on this topology."""
+        """What docs/how-to/operations.md has dlock's users set on this topology."""
         if self.lock == "dlock" and self.topology == "endpoint":
             return {"replicas": 1}
         if self.lock == "dlock" and self.topology in ("standalone", "durable") and self.grace:

@@ -25,7 +25,7 @@ from dlock._state.entry import (
 
 LEASE = 3.0
 
-# The table in docs/internals.md
+# The table in docs/concepts/internals.md
 NEXT = {
     REQUESTING: {QUEUED, HELD, RELEASING, LOST, ENDED},
     QUEUED: {REQUESTING, HELD, RELEASING, LOST},

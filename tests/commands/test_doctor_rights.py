@@ -1,4 +1,4 @@
-"""Each right in docs/access.md is taken away, and `doctor` has to say what clients then meet."""
+"""Each right in docs/how-to/access.md is taken away, and `doctor` has to say what follows."""
 
 import contextlib
 import json
@@ -19,7 +19,7 @@ from support.waiting import PATIENCE, STEADY, eventually
 
 pytestmark = [pytest.mark.standalone, pytest.mark.threads, pytest.mark.xdist_group("rights")]
 
-PAGE = (Path(__file__).parents[2] / "docs" / "access.md").read_text()
+PAGE = (Path(__file__).parents[2] / "docs" / "how-to" / "access.md").read_text()
 STANDALONE, CLUSTER, SENTINEL = (
     block.split()[3:] for block in re.findall(r"```text\n(ACL SETUSER.*?)```", PAGE, re.DOTALL)
 )

@@ -23,7 +23,7 @@ from support.tour import assert_refused, pair
 from support.waiting import STEADY, eventually, throughout
 
 ROOT = Path(__file__).parents[2]
-PAGE = (ROOT / "docs" / "access.md").read_text()
+PAGE = (ROOT / "docs" / "how-to" / "access.md").read_text()
 STANDALONE, CLUSTER, SENTINEL = (
     block.split() for block in re.findall(r"```text\n(ACL SETUSER.*?)```", PAGE, re.DOTALL)
 )
@@ -166,7 +166,9 @@ def test_the_page_explains_each_right_and_has_all_that_the_scripts_call():
     explained = re.findall(r"`(.*?)`", "".join(row.split("|")[1] for row in table.split("\n")[1:]))
     granted = rights(STANDALONE + CLUSTER + SENTINEL)
     assert {right.replace("/", "|") for right in explained} == granted
-    assert IN_SCRIPTS - (rights(STANDALONE) & rights(CLUSTER)) == set()
+    for_transactions = {"command": "`command|info`", "cluster": "`cluster|keyslot`"}
+    assert IN_SCRIPTS - (rights(STANDALONE) & rights(CLUSTER)) == for_transactions.keys()
+    assert all(right in PAGE for right in for_transactions.values())
 
 
 def test_the_least_rights_on_one_server(start_server, stage, namespace):

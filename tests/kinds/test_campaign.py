@@ -137,6 +137,19 @@ def test_it_waits_out_an_outage_and_can_be_stopped_in_one(connect, proxy):
     campaign.stop(PATIENCE)
 
 
+def test_an_outage_that_the_function_meets_ends_only_its_term(election, either):
+    tokens = []
+
+    def work(grant, stop):
+        tokens.append(grant.token)
+        if len(tokens) == 1:
+            raise dlock.UnavailableError("as from a transaction")
+        yield stop
+
+    with election.start(either(work)):
+        eventually(lambda: len(set(tokens)), 2)
+
+
 def test_closing_the_client_ends_it(client, election, either):
     ended = threading.Event()
 
@@ -162,10 +175,10 @@ def test_its_own_function_may_stop_it(election):
 
 
 @pytest.mark.threads
-def test_a_function_that_would_run_after_its_term_is_refused(election):
+def test_a_function_that_cannot_serve_is_refused_at_the_start(election):
     async def work(grant, stop): ...
 
-    for bad in (work, "work"):
+    for bad in (work, "work", lambda grant: None):
         with pytest.raises(TypeError):
             election.start(bad)
 
@@ -213,6 +226,16 @@ def test_leader_waits_for_someone_to_lead(election, spawn):
     time.sleep(BRIEF)
     with election.lead() as grant:
         assert waiting.result() == dlock.Leader(value="blue", token=grant.token)
+
+
+def test_leader_keeps_its_timeout_in_an_outage(connect, proxy, spawn):
+    election = connect(proxy.url).election("name")
+    waiting = spawn(election.leader, STEADY)
+    eventually(proxy.scripts)
+    proxy.blackhole()
+    for call in (waiting, spawn(election.leader, BRIEF)):
+        with pytest.raises(dlock.UnavailableError):
+            call.result()
 
 
 def test_leader_does_not_take_a_close_for_an_answer(client, election, spawn):

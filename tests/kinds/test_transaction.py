@@ -17,6 +17,10 @@ def key(namespace):
     return lambda part="data": f"{namespace}/{{name}}/{part}"
 
 
+def is_redis_6(client):
+    return client.servers()[0].version.startswith("6.")
+
+
 def read(client, key):
     with client.semaphore("name}reader", 1).hold() as grant, grant.transaction() as tx:
         tx.get(key)
@@ -167,6 +171,36 @@ def test_a_resend_has_one_effect_and_the_same_results_even_after_a_loss(
     assert read(client, key()) == b"111"
 
 
+@pytest.mark.threads
+def test_a_copy_that_outlives_its_receipt_does_not_run_again(
+    connect, server, proxy, namespace, key
+):
+    lock_key = f"{namespace}:{{name}}"
+    with connect(proxy.url).lock("name") as grant:
+        trap = proxy.hold_request(lambda command: b"INCRBY" in command, cut=True)
+        with grant.transaction() as tx:
+            tx.incr(key())
+        records = server.redis.hgetall(lock_key).items()
+        (receipt,) = (id for id, record in records if "answer" in str(record))
+        server.redis.hdel(lock_key, receipt)
+        trap.deliver()
+        eventually(lambda: server.redis.hexists(lock_key, receipt))
+    assert int(server.redis.get(key())) == 1
+
+
+def test_a_long_reply_is_not_kept_for_a_resend(connect, server, proxy, namespace, key):
+    server.redis.set(key(), blob := bytes(2**20))
+    with connect(proxy.url).lock("name") as grant:
+        with grant.transaction() as tx:
+            tx.get(key())
+        assert tx.results == [blob]
+        assert sum(map(len, server.redis.hvals(f"{namespace}:{{name}}"))) < 2000
+        proxy.drop_reply(lambda command: b"INCRBY" in command)
+        with pytest.raises(redis.ResponseError, match="has run"), grant.transaction() as tx:
+            tx.get(key()).incr(key("count"))
+    assert tx.results[1] == int(server.redis.get(key("count"))) == 1
+
+
 def test_a_command_that_fails_while_it_runs_is_raised_as_by_multi(client, key):
     with client.lock("name") as grant:
         with pytest.raises(redis.ResponseError, match="WRONGTYPE"), grant.transaction() as tx:
@@ -181,6 +215,8 @@ def test_a_command_that_fails_while_it_runs_is_raised_as_by_multi(client, key):
     [
         (["RPUSH", "list"], "number of arguments"),
         (["GET", "a", "b"], "number of arguments"),
+        (["XGROUP", "NONSENSE", "a"], "no such command"),
+        (["XGROUP", "CREATE", "a"], "number of arguments"),
         (["NONSENSE"], "no such command"),
         (["MULTI"], "script"),
         (["select", 1], "cannot be part"),
@@ -192,6 +228,8 @@ def test_a_command_that_fails_while_it_runs_is_raised_as_by_multi(client, key):
 )
 @pytest.mark.threads
 def test_a_bad_command_is_refused_before_anything_is_written(client, namespace, key, words, error):
+    if words[0] == "XGROUP" and is_redis_6(client):
+        pytest.skip("Redis 6.2 does not describe subcommands")
     words = [f"{namespace}:{{name}}" if word == "LOCK" else word for word in words]
     with client.lock("name") as grant:
         with pytest.raises(ValueError, match=error), grant.transaction() as tx:
@@ -240,13 +278,17 @@ def test_a_full_server_refuses_all_of_it(start_server, connect):
 @pytest.mark.threads
 def test_a_missing_right_refuses_all_of_it(start_server, connect):
     server = start_server()
-    if int(server.redis.info()["redis_version"].split(".")[0]) < 7:
+    if is_redis_6(connect(server.url)):
         pytest.skip("a script cannot ask for its rights before Redis 7")
     say(server, "ACL", "SETUSER", "u", "on", ">p", "~dlock*", "~test-*", "~mine", "&*", "+@all")
     lock = connect(server.url.replace("//", "//u:p@")).lock("name")
     refused = pytest.raises(dlock.UnavailableError, match="command 2")
     with lock as grant, refused, grant.transaction() as tx:
         tx.set("mine", 1).set("theirs", 1)
+    say(server, "ACL", "SETUSER", "u", "-command")
+    refused = pytest.raises(dlock.UnavailableError, match="command")
+    with lock as grant, refused, grant.transaction() as tx:
+        tx.set("mine", 1)
     assert not server.redis.exists("mine")
 
 

@@ -1,6 +1,7 @@
 """The decorator that names a lock after its function's arguments."""
 
 import asyncio
+import dataclasses
 import enum
 import functools
 import inspect
@@ -52,7 +53,10 @@ def test_the_name_comes_from_each_calls_arguments(synchronized, other):
     assert other.infos() == []
 
 
-@pytest.mark.parametrize("value", [object(), (1, len.__call__), {"a", "b"}, {"a": 1}, lambda: 1])
+Tagged = dataclasses.make_dataclass("Tagged", ["tags"])
+
+
+@pytest.mark.parametrize("value", [object(), (1, object()), {"a"}, {"a": 1}, [Tagged({"a"})]])
 @pytest.mark.threads
 def test_a_value_whose_text_differs_between_processes_is_refused(synchronized, value):
     with pytest.raises(TypeError, match="between processes"):

@@ -15,7 +15,7 @@ _parse = functools.lru_cache(1024)(json.loads)
 
 
 def read(fields):
-    """The state and the other records of a hash, by the format in docs/internals.md."""
+    """The state and the other records of a hash, by docs/reference/stored-format.md."""
     records = {id.decode(): _parse(text) for id, text in fields.items() if id[:8] != b"payload:"}
     state = records.pop("state", {})
     if "id" in state:

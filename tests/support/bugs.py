@@ -153,11 +153,6 @@ WRITE_BUGS = {
         "elseif not is_held(ARGV[3 + i], grant) then",
         "elseif not grant then",
     ),
-    "resent-transaction-runs-twice": (
-        "lua/requests/transaction.lua",
-        "once(transact)",
-        "transact()",
-    ),
 }
 
 BUGS = SAFETY_BUGS | ORDER_BUGS | PROGRESS_BUGS | WRITE_BUGS

@@ -104,9 +104,9 @@ class Election(Handle):
         The event `stop` is set when the lead is lost or the campaign is stopped, and `fn` should
         then return: it is not cancelled. If it returns sooner, the term goes on.
         """
-        _checks.callback(fn, "fn")
         if fn is None:
             return Campaign(self._sessions, campaign.Campaign(self._options, None))
+        campaign.check_work(fn)
 
         async def work(grant: Grant, stop: asyncio.Event) -> None:
             guard.check_result(fn, await fn(grant, stop))

@@ -48,9 +48,9 @@ class Election(Handle):
         The event `stop` is set when the lead is lost or the campaign is stopped, and `fn` should
         then return. If it returns sooner, the term goes on.
         """
-        _checks.callback(fn, "fn")
         if fn is None:
             return Campaign(self._sessions, campaign.Campaign(self._options, None))
+        campaign.check_work(fn)
         guard.check_function(fn)
 
         async def work(grant: Grant, stop: threading.Event) -> None:
