@@ -11,7 +11,7 @@ from dlock._runtime.base import T
 
 _REMEDY = (
     "would run after the lock had been released; take the lock inside it, or for an async "
-    "function use dlock.asyncio and put its decorator directly on the `async def`"
+    "function use dlock.asyncio.Client, with any decorator of its directly on the `async def`"
 )
 
 

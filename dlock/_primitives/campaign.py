@@ -24,8 +24,8 @@ def check_work(fn: Callable[..., object]) -> None:
     _checks.callback(fn, "fn")
     try:
         inspect.signature(fn, follow_wrapped=False).bind("grant", "stop")
-    except TypeError as error:
-        raise TypeError(f"fn must take the two arguments grant and stop: {error}") from None
+    except TypeError:
+        raise TypeError("fn must take two arguments, as in `def lead(grant, stop)`") from None
     except ValueError:  # a built-in that has no signature
         pass
 

@@ -46,6 +46,10 @@ class BaseTransaction(DataAccessCommands):
         """Not supported: the lock is what keeps other writers out."""
         raise TypeError("a transaction cannot WATCH; it is the lock that keeps other writers out")
 
+    def execute(self) -> NoReturn:
+        """Not needed, unlike in a pipeline."""
+        raise TypeError("a transaction runs when its block ends; then read tx.results")
+
     def get_encoder(self) -> Any:
         """For redis-py's commands."""
         return commands.ENCODER

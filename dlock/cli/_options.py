@@ -70,7 +70,8 @@ def server_options(
             metavar="NAME",
             default="dlock",
             envvar="DLOCK_NAMESPACE",
-            help="The key prefix.  [default: $DLOCK_NAMESPACE, dlock]",
+            help="The key prefix. Give programs the same: they do not read the variable.  "
+            "[default: $DLOCK_NAMESPACE, dlock]",
         )
         @click.option(
             "--replicas",

@@ -46,7 +46,7 @@ def test_without_a_function_it_leads_until_it_is_stopped(election):
         assert election.leader(PATIENCE).value == "blue"
         token = eventually(lambda: first.grant).token
         second = election.start()
-        throughout(BRIEF, lambda: first.is_leader and not second.is_leader)
+        throughout(BRIEF, lambda: first.is_leader and second.is_running and not second.is_leader)
     assert (first.is_leader, first.grant) == (False, None)
     assert eventually(lambda: second.grant).token > token
     second.stop()
@@ -120,6 +120,7 @@ def test_an_error_ends_it_is_logged_and_is_raised_by_stop(election, either, capl
     campaign = election.start(either(work))
     eventually(lambda: "the cause" in caplog.text)
     assert (election.leader(), campaign.is_leader) == (None, False)
+    eventually(lambda: not campaign.is_running)
     with pytest.raises(error, match="the cause"):
         campaign.stop()
     campaign.stop()

@@ -246,6 +246,8 @@ def test_mistakes_that_would_pass_in_silence_raise(client, key):
         with grant.transaction() as tx:
             with pytest.raises(TypeError, match=r"tx\.results"):
                 bool(tx.exists(key()))
+            with pytest.raises(TypeError, match="block ends"):
+                tx.execute()
             with pytest.raises(TypeError, match="WATCH"):
                 tx.watch(key())
             with pytest.raises(redis.DataError):

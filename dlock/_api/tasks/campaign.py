@@ -31,6 +31,11 @@ class Campaign:
         return self.grant is not None
 
     @property
+    def is_running(self) -> bool:
+        """Whether it still leads or stands by. A health check can tell by this that it failed."""
+        return not self._task.done()
+
+    @property
     def grant(self) -> Grant | None:
         """The grant of its present term; None while it does not lead."""
         grant: Grant | None = self._state.grant

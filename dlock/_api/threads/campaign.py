@@ -32,6 +32,11 @@ class Campaign:
         return self.grant is not None
 
     @property
+    def is_running(self) -> bool:
+        """Whether it still leads or stands by. A health check can tell by this that it failed."""
+        return self._pid == os.getpid() and self._thread.is_alive()
+
+    @property
     def grant(self) -> Grant | None:
         """The grant of its present term; None while it does not lead."""
         grant: Grant | None = self._state.grant
@@ -68,7 +73,7 @@ class Campaign:
 
     def _end(self, timeout: float) -> bool:
         """Whether there is nothing left to wait for."""
-        if self._pid != os.getpid():  # the thread stayed with the parent
+        if not self.is_running:  # as after a fork, where the thread stays with the parent
             return True
         self._state.ask_to_stop()
         if self._thread is threading.current_thread():
