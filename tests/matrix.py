@@ -52,8 +52,6 @@ def run(number, extra):
     if package:
         env["DLOCK_TEST_SERVER"] = str(server(package, venv / "server"))
     argv = [venv / "bin" / "pytest", "-q", "-n", "6", "--dist", "loadgroup"]
-    if package and "6.2" in package:  # sharded pub/sub, and so Cluster, needs Redis 7
-        argv += ["-k", "not cluster"]
     argv += ["@tests/server-tests.txt", *extra]
     return subprocess.run(argv, cwd=ROOT, env=env, check=False).returncode == 0
 

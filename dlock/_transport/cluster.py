@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Set
 from typing import Any, NamedTuple
 
@@ -26,6 +27,7 @@ class Cluster(Topology):
         self._slots: list[Address | None] = [None] * REDIS_CLUSTER_HASH_SLOTS
         self._nodes: list[Address] = []  # replicas too, which may be all that is left
         self._replicas: dict[Address, list[Address]] = {}
+        self._counts_replicas = deployment.replicas is None
         self._counts: dict[Address, int] = {}
 
     def locate(self, key: bytes) -> Address:
@@ -54,9 +56,22 @@ class Cluster(Topology):
             places = [self._reachable_at(source, _host(n), n[1]) for n in nodes]
             slots[first : last + 1] = [places[0]] * (last + 1 - first)
             known, replicas[places[0]] = known + places, places[1:]
-        self._replicas, self._counts = replicas, {at: len(each) for at, each in replicas.items()}
+        counts = {at: len(each) for at, each in replicas.items()}
+        if self._counts_replicas:
+            ids = {self._reachable_at(source, _host(r[2]), r[2][1]): r[2][2] for r in ranges}
+            listed = await self._listed_replicas(source, limit)
+            counts = {at: max(counts[at], listed[ids[at]]) for at in counts}
+        self._replicas, self._counts = replicas, counts
         changed, self._slots, self._nodes = slots != self._slots, slots, known
         return changed
+
+    async def _listed_replicas(self, source: Address, limit: float) -> Counter[bytes]:
+        """By primary's id. CLUSTER SLOTS leaves out a new replica until it hears of its offset."""
+        try:
+            view = _view(await self._node(source).ask(limit / 2, "CLUSTER", "NODES"))
+        except redis.ResponseError:  # this user may not ask
+            return Counter()
+        return Counter(peer.primary for peer in view.values() if peer.is_up)
 
     def redirect(self, source: Address, message: str, lasting: bool) -> Address:
         slot, _, target = message.partition(" ")

@@ -221,3 +221,20 @@ def test_a_primary_that_is_cut_off_with_one_replica_in_a_cluster(cluster, stage,
     near, far = (group.add_replica(primary) for _ in range(2))
     rest = [node for node in group.nodes if node not in (primary, near)]
     assert_one_holder(stage, rest[0].url, lambda: faults.partition([primary, near], rest, how), far)
+
+
+@needs_faults
+def test_a_new_client_waits_for_a_replica_that_cluster_slots_leaves_out(cluster, stage):
+    """As it does while the replica's offset is 0."""
+    group = cluster(replicas=0, faults=True, repl_ping_replica_period=3600)
+    primary = group.primary("name")
+    near, far = group.add_node(), group.add_node()
+    for replica in near, far:
+        say(replica, "CLUSTER", "REPLICATE", primary.id)
+    group.settle()
+    other = next(node for node in group.nodes if node not in (primary, near, far))
+    faults.partition([primary], [far], faults.RESET)
+    primary.redis.set("{name}", "")
+    eventually(lambda: primary.redis.info("replication")["connected_slaves"], 1)
+    eventually(lambda: primary.redis.info("replication")["slave0"]["offset"])
+    assert_refused(stage, [c.lock(f"name}}{n}") for n, c in enumerate(pair(stage, other.url))])

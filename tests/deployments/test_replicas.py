@@ -55,7 +55,7 @@ def test_unconfirmed_grants_leave_nothing_behind(group, stage):
     group.nodes[1].pause()
     for _ in range(2):
         assert_refused(stage, locks)
-    eventually(plain.infos, [])
+        eventually(plain.infos, [])  # they are undone in the background
     group.nodes[1].resume()
     assert all(lock.acquire(blocking=False) for lock in locks)
 

@@ -2,12 +2,14 @@
 
 import contextlib
 import itertools
+import subprocess
 
+import pytest
 import redis
 from redis.crc import REDIS_CLUSTER_HASH_SLOTS, key_slot
 
 from .processes import reserve_port
-from .server import Server
+from .server import Server, binary
 from .waiting import eventually
 
 SERVICE = "locks"
@@ -146,6 +148,8 @@ class Sentinels(Replicated):
 
 class Cluster(Group):
     def __init__(self, directory, shards=3, replicas=1, node_timeout=2000, **config):
+        if b" v=6." in subprocess.check_output([binary(), "--version"]):
+            pytest.skip("dlock needs Redis 7 for a Cluster")
         super().__init__(directory)
         self._config = config | REPLICATION | {"cluster_node_timeout": node_timeout}
         self._bus_ports, self.nodes = contextlib.ExitStack(), []
