@@ -66,8 +66,9 @@ def _callbacks() -> Any:
 def results(commands: Sequence[Command], reply: Reply) -> list[Any]:
     """As a redis-py pipeline gives them. A command that failed has its error."""
     replies = Parser().feed(reply.attachment or unquote_to_bytes(reply.answer.partition(b" ")[2]))
-    return [
-        parse(one, **options) if parse and not isinstance(one, Exception) else one
-        for (name, _, options), one in zip(commands, replies, strict=True)
-        for parse in [_callbacks().get(name)]
-    ]
+    return [_parse(command, one) for command, one in zip(commands, replies, strict=True)]
+
+
+def _parse(command: Command, reply: Any) -> Any:
+    parse = _callbacks().get(command.name)
+    return parse(reply, **command.options) if parse and not isinstance(reply, Exception) else reply

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import redis
 
-from dlock._errors import ClientClosed, DlockError, UnavailableError
+from dlock._errors import ClientClosed, ConflictError, DlockError, UnavailableError
 from dlock._protocol import calls, replies
 from dlock._protocol.options import Options
 from dlock._protocol.replies import Reply
@@ -201,6 +201,10 @@ class Session:
         call.args, call.confirm, call.expires = args, b"", self.now() + receipt / 2
         try:
             reply = await self.call(options, call)
+        except ConflictError as error:
+            if call.unanswered:  # an earlier copy may have run, before the name changed its kind
+                raise self.unavailable(options, "its reply was lost") from error
+            raise
         finally:
             self._senders.append(sender)
         await self.finish_serving(options, reply)

@@ -74,7 +74,7 @@ class BaseTransaction(DataAccessCommands):
             _lose(self._grants[int(rest) - 1])
         elif verdict == b"apart":
             raise ValueError("in a Cluster, a transaction needs all of its locks in one slot")
-        elif verdict == b"late":
+        elif verdict == b"repeated":
             cause = "this transaction has run, but its replies were lost on the way"
             raise UnavailableError(cause, self._locks[0].name)
         elif verdict != b"ran":

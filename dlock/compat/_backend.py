@@ -10,7 +10,7 @@ from typing import Any
 
 log = logging.getLogger("dlock")
 
-LEASE = 3.0  # for which a first waiter that is killed holds up the line
+LEASE = 3.0  # a first waiter that is killed or stuck holds up the line for this long
 RETRY_AFTER = 30.0  # a failure can take a lease to show, so not every acquire should risk one
 
 

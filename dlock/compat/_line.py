@@ -9,7 +9,7 @@ from typing import Any
 
 from redis.exceptions import RedisError
 
-from dlock import DlockError
+from dlock import DlockError, LockLostError
 from dlock.compat import _key
 from dlock.compat._backend import Backend
 from dlock.compat._steps import result
@@ -17,10 +17,12 @@ from dlock.compat._steps import result
 RECHECK = 1.0  # the longest that the first waiter goes without a look, since a DEL rings no bell
 _SHORTEST_PAUSE = 0.001
 _BELL_TTL = 5.0
+_NEGLIGIBLE = 0.01  # of the key's timeout
 
 
 def _line(backend: Backend, label: str) -> Any:
-    return backend.client.lock(f"redis-py:line{label}", fair=True)
+    """It is extended by hand, so that a waiter which is stuck in its own client loses it."""
+    return backend.client.lock(f"redis-py:line{label}", fair=True, renew=False)
 
 
 def _bell(backend: Backend, label: str) -> Any:
@@ -73,6 +75,7 @@ class Turn:
             yield
         finally:
             _current.set(previous)  # `reset` raises if an abandoned task is collected
+            self._lock = None  # copies of the context must not keep its pool alive
 
     def token(self, given: Any) -> Any:
         """The token for redis-py's `acquire`, which makes its own for None."""
@@ -98,28 +101,27 @@ class Turn:
         line = _line(self._backend, label)
         if not await result(line.locked()) and await result(take(token)):
             return True
-        if not (left := self._left()):
-            return False
         taken = False
         try:
-            if await result(line.acquire(timeout=None if left == math.inf else left)):
-                taken = await self._as_first(_bell(self._backend, label), token, take)
-        except GeneratorExit:  # nothing can be awaited, and dlock frees an ended task's lock
+            while not taken and (left := self._left()):
+                if await result(line.acquire(timeout=None if left == math.inf else left)):
+                    taken = await self._as_first(line, _bell(self._backend, label), token, take)
+                since = time.monotonic()
+                await _leave(line)
+                taken = taken and await self._make_up_for(time.monotonic() - since, token)
+        except GeneratorExit:  # nothing can be awaited, and the line's lease will free it
             raise
         except BaseException:
+            # Leave behind neither the line, nor a key that the caller does not know it has.
             await _leave(line)
-            raise
-        try:
-            await _leave(line)
-        except BaseException as error:
-            if taken and not isinstance(error, GeneratorExit):
-                with contextlib.suppress(RedisError):  # the caller will not know that it holds
+            if taken:
+                with contextlib.suppress(RedisError):
                     await result(self._lock.do_release(token))
             raise
         return taken
 
-    async def _as_first(self, bell: Any, token: Any, take: Callable[[Any], Any]) -> bool:
-        rung = True  # for the waiter before this one
+    async def _as_first(self, line: Any, bell: Any, token: Any, take: Callable[[Any], Any]) -> bool:
+        rung = True  # the bell may still be open from the last release
         while not await result(take(token)):
             if not self._left():
                 return False
@@ -129,8 +131,19 @@ class Turn:
             holder = await _key.peek(self._lock.redis, self._lock.name)
             poll = math.inf if holder.rings else max(self._sleep, _SHORTEST_PAUSE)
             pause = min(poll, RECHECK, holder.expires_in, self._left())
+            if (grant := line.grant) and grant.remaining < pause + RECHECK:
+                with contextlib.suppress(LockLostError):  # it then competes with the next in line
+                    await result(line.extend())
             rung = pause > 0 and await result(bell.wait(pause))
         return True
+
+    async def _make_up_for(self, delay: float, token: Any) -> bool:
+        """Whether it still has the key, whose time ran while it left the line."""
+        lock = self._lock
+        if not lock.timeout or delay < lock.timeout * _NEGLIGIBLE:
+            return True
+        args = [token, int(lock.timeout * 1000)]
+        return bool(await result(lock.lua_reacquire([lock.name], args, lock.redis)))
 
 
 async def _leave(line: Any) -> None:

@@ -18,12 +18,16 @@ _ASYNCIO_CLIENTS = (redis.asyncio.Redis, redis.asyncio.RedisCluster)
 
 
 def _closer(client: dlock.Client) -> Callable[[], None]:
-    def start() -> None:  # a bare thread would stay in `threading.enumerate()` for good
+    """The collector may call it with any mutex held, and only a bare thread can start without one.
+
+    That starts an ordinary thread, since a bare one that logs stays in `threading.enumerate()`.
+    """
+
+    def start() -> None:
         with contextlib.suppress(RuntimeError):
             threading.Thread(target=client.close, name="dlock-close", daemon=True).start()
 
     def close() -> None:
-        # The collector may call this inside dlock or threading, so it must take no mutex.
         with contextlib.suppress(RuntimeError):  # the interpreter is exiting
             _thread.start_new_thread(start, ())
 

@@ -1,9 +1,15 @@
--- Runs a user's commands, if all of `grants` are still held. Their words are the last arguments,
--- and `sizes` says how many each has. Redis undoes nothing, so every check comes before any write.
--- Answers `ran`, or else a reason and the number of the grant or command at fault. The replies are
--- attached, and the answer has a copy of the short ones, which is all that a resend gets.
+-- Runs a user's commands, if all of `grants` are still held. Redis undoes nothing, so every check
+-- comes before any write. The last arguments are each grant's key, and then the commands' words, of
+-- which `sizes` says how many each has. It answers one of:
+--
+--   ran <replies>       they are also attached; a resend gets only this copy of the short ones
+--   repeated            it has run before, and its receipt has expired
+--   lost <n>, apart <n> the nth grant is not held, or is in another slot
+--   <fault> <n>         the nth command cannot run; see `fault_in`
+--
 -- luacheck: globals key text request now inflate sharded store mail once, ignore 211/handle
 
+local USUAL = 3 -- arguments, which every request has
 local EXACT = 2 ^ 53 -- a larger integer has been rounded by the time a script sees it
 local SHORT, ROOM = 64, 16384 -- bytes: of a reply that is always kept, and for all longer ones
 local UNKEPT = '-ERR it has run, but its long reply was lost on the way\r\n'
@@ -33,21 +39,22 @@ local described = {}
 local function describe(name)
   name = string.lower(name)
   described[name] = described[name] or redis.call('COMMAND', 'INFO', name)
-  return described[name][1]
+  local info = described[name][1]
+  return info and { arity = info[2], flags = info[3], subcommands = info[10] or {} }
 end
 
 -- What MULTI would refuse to queue. Redis 6.2 tells of neither subcommands nor rights.
 local function fault_in(words)
   local about = describe(words[1])
-  if about and words[2] and about[10] and about[10][1] then
+  if about and words[2] and about.subcommands[1] then
     about = describe(words[1] .. '|' .. words[2])
   end
   if not about then
     return 'unknown'
-  elseif #words < math.abs(about[2]) or (about[2] > 0 and #words > about[2]) then
+  elseif #words < math.abs(about.arity) or (about.arity > 0 and #words > about.arity) then
     return 'arity'
   end
-  for _, flag in ipairs(about[3]) do
+  for _, flag in ipairs(about.flags) do
     if (flag.ok or flag) == 'noscript' then
       return 'noscript'
     end
@@ -128,13 +135,13 @@ local function transact()
     error({ err = 'TRYAGAIN the slot is migrating' })
   end
   for i, grant in ipairs(request.grants) do
-    if not is_in_slot(ARGV[3 + i]) then
+    if not is_in_slot(ARGV[USUAL + i]) then
       return 'apart ' .. i
-    elseif not is_held(ARGV[3 + i], grant) then
+    elseif not is_held(ARGV[USUAL + i], grant) then
       return 'lost ' .. i
     end
   end
-  local commands, at = {}, 4 + #request.grants
+  local commands, at = {}, USUAL + #request.grants + 1
   for i, size in ipairs(request.sizes) do
     commands[i], at = { unpack(ARGV, at, at + size - 1) }, at + size
     local fault = fault_in(commands[i])
@@ -142,7 +149,7 @@ local function transact()
       return fault .. ' ' .. i
     end
   end
-  return is_new() and run(commands) or 'late'
+  return is_new() and run(commands) or 'repeated'
 end
 
 local function handle()

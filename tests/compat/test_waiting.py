@@ -2,13 +2,15 @@
 
 import asyncio
 import math
+import threading
 
 import pytest
 import redis
 
 import dlock.compat.asyncio
+from dlock.compat import _backend, _line
 from support.proxy import is_script
-from support.waiting import BRIEF, LONG, PATIENCE, eventually, takes, throughout
+from support.waiting import BRIEF, LONG, PATIENCE, STEADY, eventually, takes, throughout
 
 IN_A_WORKER = """
     import dlock.compat
@@ -208,3 +210,51 @@ async def test_a_waiter_cancelled_just_after_it_set_the_key_deletes_it(
     with pytest.raises(asyncio.CancelledError):
         await task
     assert not server.redis.exists(name)
+
+
+@pytest.mark.threads
+def test_a_first_waiter_keeps_its_place_unless_it_is_stuck(
+    monkeypatch, r, name, new, server, line_up
+):
+    monkeypatch.setattr(_backend, "LEASE", STEADY)
+    monkeypatch.setattr(_line, "RECHECK", STEADY / 10)
+    (holder := new()).acquire()
+    moving, set_key = threading.Event(), r.set
+    moving.set()
+    monkeypatch.setattr(r, "set", lambda *args, **kw: moving.wait() and set_key(*args, **kw))
+    stuck = line_up(new().acquire)
+    second = line_up((lock := dlock.compat.Lock(server.redis, name, thread_local=False)).acquire)
+    with dlock.Client(server.url) as client:
+        line = client.lock(f"redis-py:line:{name}")
+        throughout(STEADY, lambda: line.queue_length() == 1)
+        moving.clear()
+        eventually(line.queue_length, 0)
+    holder.release()
+    assert second.result()
+    moving.set()
+    lock.release()
+    assert stuck.result()
+
+
+@pytest.mark.threads
+def test_a_key_that_expires_while_its_taker_leaves_the_line_is_taken_again(
+    monkeypatch, name, new, server, line_up
+):
+    async def slowly(line):
+        monkeypatch.setattr(_line, "_leave", leave)
+        eventually(lambda: not server.redis.exists(name))
+        await leave(line)
+
+    def set_key(*args, **options):
+        sets.append(server.redis.set(*args, **options))
+        return sets[-1]
+
+    leave, sets = _line._leave, []
+    (holder := new()).acquire()
+    lock = new(timeout=BRIEF)
+    monkeypatch.setattr(lock.redis, "set", set_key)
+    waiter = line_up(lock.acquire)
+    monkeypatch.setattr(_line, "_leave", slowly)
+    holder.release()
+    assert waiter.result()
+    assert sets.count(True) == 2

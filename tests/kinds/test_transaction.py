@@ -188,6 +188,27 @@ def test_a_copy_that_outlives_its_receipt_does_not_run_again(
     assert int(server.redis.get(key())) == 1
 
 
+def test_a_resend_that_finds_another_kind_does_not_say_that_nothing_ran(
+    connect, client, proxy, spawn, key
+):
+    (lock := connect(proxy.url).lock("name")).acquire()
+    grant = lock.grant
+
+    def count():
+        with grant.transaction() as tx:
+            tx.incr(key())
+
+    count()
+    trap = proxy.hold_reply(lambda command: b"INCRBY" in command)
+    counting = spawn(count)
+    trap.wait()
+    client.break_lock("name")
+    client.semaphore("name", 1).acquire()
+    proxy.cut()
+    with pytest.raises(dlock.UnavailableError, match="reply was lost"):
+        counting.result()
+
+
 def test_a_long_reply_is_not_kept_for_a_resend(connect, server, proxy, namespace, key):
     server.redis.set(key(), blob := bytes(2**20))
     with connect(proxy.url).lock("name") as grant:

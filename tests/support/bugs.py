@@ -150,7 +150,7 @@ PROGRESS_BUGS = {
 WRITE_BUGS = {
     "transaction-checks-no-grant": (
         "lua/requests/transaction.lua",
-        "elseif not is_held(ARGV[3 + i], grant) then",
+        "elseif not is_held(ARGV[USUAL + i], grant) then",
         "elseif not grant then",
     ),
 }
