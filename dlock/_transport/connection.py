@@ -117,12 +117,15 @@ class Connection:
             for request in requests:
                 if request.waits_on is self:
                     request.outcome, request.waits_on, request.parker = error, None, None
-            if self._writing:
-                self.disconnected("A write was interrupted")
+            self._check_in_step()
 
-    def _submit(self, requests: Sequence[Request], patience: float, urgent: bool) -> Parker:
+    def _check_in_step(self) -> None:
+        """Whoever takes the lock calls it: the thread that Ctrl-C stopped may not be the next."""
         if self._writing:
             self.disconnected("A write was interrupted")
+
+    def _submit(self, requests: Sequence[Request], patience: float, urgent: bool) -> Parker:
+        self._check_in_step()
         now, parker, idle = self._now(), self._runtime.parker(), not self._in_flight
         for request in requests:
             request.waits_on, request.parker = self, parker
@@ -175,6 +178,7 @@ class Connection:
         self._writing = False
 
     def received(self, data: bytes) -> None:
+        self._check_in_step()
         try:
             replies = self._parser.feed(data)
         except redis.InvalidResponse as error:
@@ -200,7 +204,7 @@ class Connection:
             self._in_flight.popleft()
         if self._backlog:
             self._backlog_moved = now
-        if self._backlog or self._unconfirmed:
+        if (self._backlog or self._unconfirmed) and not self.error:
             self._write(WINDOW - len(self._in_flight), now)
 
     def _acknowledge(self, wait: _Wait, acks: Any) -> None:

@@ -9,7 +9,10 @@ import time
 import pytest
 
 import dlock
+from dlock._runtime.threads import Threads
 from dlock._transport import connection
+from dlock._transport.connection import Connection
+from dlock._transport.request import Request
 from support.interrupts import keyboard_interrupt
 from support.topologies import Replicated
 from support.waiting import SLACK, STEADY, eventually, takes
@@ -230,3 +233,41 @@ def test_on_lost_may_be_async_in_threads(client):
     client.lock("name", on_lost=on_lost).acquire()
     client.break_lock("name")
     eventually(lambda: lost, ["name"])
+
+
+class Echo:
+    """A stream whose server answers each request with the request itself, once it is told to."""
+
+    def __init__(self):
+        self.written = b""
+
+    def write(self, data, more=False):
+        self.written += data
+
+    def answer(self, connection):
+        while self.written and not connection.error:
+            replies, self.written = self.written, b""
+            connection.received(replies)
+
+    def start(self, receiver): ...
+    def set_alarm(self, when): ...
+    def close(self): ...
+
+
+def test_a_reply_that_comes_just_after_ctrl_c_cannot_put_replies_out_of_step():
+    """Another thread may read before the interrupted one has cleaned up."""
+    for nth in itertools.count():
+        connection = Connection(Threads(), stream := Echo())
+        requests = {word: Request(b"+%b\r\n" % word) for word in (b"a", b"b", b"c", b"d")}
+        a, b, c, d = requests.values()
+        connection._submit([a], 1.0, False)
+        with keyboard_interrupt(nth, 1) as fired:
+            connection._submit([b], 1.0, False)
+        stream.answer(connection)
+        connection._submit([c, d], 1.0, False)
+        stream.answer(connection)
+        for word, request in requests.items():
+            assert request.outcome == word or isinstance(request.outcome, Exception), fired
+        if not fired:
+            break
+    assert nth > 5
