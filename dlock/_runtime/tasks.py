@@ -158,7 +158,10 @@ class Tasks:
             if task.cancelled():
                 self.loop.call_later(0.02, self.spawn, job, name)
 
-        self._start(job(), name).add_done_callback(restart)
+        task = self._start(job(), name)
+        task.add_done_callback(restart)
+        # One that starts again while its loop is ending is left pending, through no user's fault.
+        task._log_destroy_pending = False  # type: ignore[attr-defined]
 
     def _start(self, steps: Steps[None], name: str) -> asyncio.Task[None]:
         # Not create_task: an eager task factory would run the job inside its caller.

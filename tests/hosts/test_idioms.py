@@ -321,3 +321,15 @@ def test_a_notebook_holds_from_cell_to_cell(url, namespace, rival, tmp_path, mon
     finally:
         kernel.stop_channels()
         manager.shutdown_kernel(now=True)
+
+
+def test_a_loop_that_is_slow_to_end_leaves_no_warning(run):
+    """`asyncio.run` cancels dlock's tasks, which start again while it waits for its threads."""
+    script = """
+    async def main():
+        await asyncio.gather(abump(), abump())
+        asyncio.get_running_loop().run_in_executor(None, time.sleep, 0.3)
+    asyncio.run(main())
+    print(count[0])
+    """
+    assert run(script) == "2"
