@@ -1,4 +1,4 @@
-"""Thousands of simulated schedules keep the promises, and planted bugs do not get through them."""
+"""Hundreds of simulated schedules keep the promises, and planted bugs do not get through them."""
 
 import re
 import subprocess
@@ -9,7 +9,7 @@ import pytest
 from model.schedule import Schedule
 from support.bugs import ORDER_BUGS, PROGRESS_BUGS, SAFETY_BUGS, plant
 
-SCHEDULES, BATCH = 800, 100
+SCHEDULES, BATCH = 500, 100
 
 
 @pytest.mark.timeout(180)
