@@ -47,6 +47,8 @@ def test_an_old_primary_that_no_replica_follows_is_left(keep, tmp_path, start_pr
     lock = connect(proxy.url, replicas=1).lock("name")
     with lock:
         pass
+    # Nobody waits for a release here, and one that the failover lost would cost a whole lease.
+    assert old.redis.pipeline(transaction=False).publish("-", "").wait(2, 5000).execute()[1] == 2
     say(new, "REPLICAOF", "NO", "ONE")
     say(other, "REPLICAOF", "127.0.0.1", new.port)
     proxy.switch(new.port)
