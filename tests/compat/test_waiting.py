@@ -148,6 +148,7 @@ def test_a_killed_waiter_is_passed_over(place, new, name, worker, waiting, line_
     (victim := worker(flavor="threads")).start(source, name=name, timeout=None)
     eventually(waiting, len(ahead) + 1)
     victim.kill()
+    waiting()  # by the reply, the server has seen it go
     holder.release()
     for waiter in ahead:
         assert waiter.result()

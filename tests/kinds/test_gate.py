@@ -82,4 +82,5 @@ def test_killed_waiters_of_other_keys_delay_nobody(client, worker, enqueue):
         eventually(gate.queue_length, 20)
         live = enqueue(gate, gate.acquire, key="3")
         doomed.kill()
+        gate.queue_length()  # by the reply, the server has seen it go
     assert live.result()

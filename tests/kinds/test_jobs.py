@@ -126,6 +126,7 @@ def test_killed_idle_workers_are_passed_over(jobs, worker, spawn):
     live = spawn(run_one, jobs)
     eventually(lambda: idle_workers(jobs), 6)
     doomed.kill()
+    jobs.queue_length()  # by the reply, the server has seen it go
     jobs.submit("a")
     assert live.result() == ("a", 1)
 
