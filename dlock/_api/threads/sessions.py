@@ -44,12 +44,15 @@ class ThreadSessions(Sessions):
 
     def close(self) -> None:
         self.closed = True
-        for _, session in self._own():
-            run(session.close())
-            assert isinstance(session.runtime, Threads)
-            session.runtime.join(GRACE / 2)
+        self._end_sessions(exiting=False)
 
     def at_exit(self) -> None:
         self._exiting = threading.get_ident()
+        self._end_sessions(exiting=True)
+
+    def _end_sessions(self, exiting: bool) -> None:
+        """Waits for their threads: under gevent, one that ends while Python does can crash it."""
         for _, session in self._own():
-            run(session.close(exiting=True))
+            run(session.close(exiting))
+            assert isinstance(session.runtime, Threads)
+            session.runtime.join(GRACE / 2)
