@@ -124,18 +124,23 @@ def test_ctrl_c_in_the_thread_that_reads_strands_no_other_waiter(connect, spawn)
                 eventually(theirs.queue_length, 1)
             waiter.result()
 
-    for nth in itertools.count():
-        ready, done = threading.Event(), threading.Event()
-        lock, job = client.lock(f"main {nth}", fair=True), spawn(pass_on, nth)
-        assert ready.wait(PATIENCE)
-        with keyboard_interrupt(nth, 1) as fired:
-            lock.acquire()
-        done.set()
-        job.result()
-        if not fired:
+    # The calls that come before a read vary with timing, so one pass can step over it.
+    reads = {"Parser.feed from _Connection.received"} if sys.platform == "linux" else set()
+    for attempt in range(5):
+        for nth in itertools.count():
+            name, ready, done = f"{attempt}.{nth}", threading.Event(), threading.Event()
+            lock, job = client.lock(f"main {name}", fair=True), spawn(pass_on, name)
+            assert ready.wait(PATIENCE)
+            with keyboard_interrupt(nth, 1) as fired:
+                lock.acquire()
+            done.set()
+            job.result()
+            if not fired:
+                break
+            places.update(fired)
+        if reads <= places:
             break
-        places.update(fired)
-    assert sys.platform != "linux" or "Parser.feed from _Connection.received" in places
+    assert reads <= places
 
 
 @contextlib.contextmanager
