@@ -51,16 +51,14 @@ class Cluster(Topology):
             self._node, addresses, limit, "CLUSTER", "SLOTS"
         )
         self._failures.demote(source)  # one that is cut off would give the old topology for ever
-        slots, known, replicas = list(self._slots), list[Address](), {}
+        listed = await self._listed_replicas(source, limit) if self._counts_replicas else Counter()
+        slots, known, replicas, counts = list(self._slots), list[Address](), {}, {}
         for first, last, *nodes in ranges:
             places = [self._reachable_at(source, _host(n), n[1]) for n in nodes]
-            slots[first : last + 1] = [places[0]] * (last + 1 - first)
-            known, replicas[places[0]] = known + places, places[1:]
-        counts = {at: len(each) for at, each in replicas.items()}
-        if self._counts_replicas:
-            ids = {self._reachable_at(source, _host(r[2]), r[2][1]): r[2][2] for r in ranges}
-            listed = await self._listed_replicas(source, limit)
-            counts = {at: max(counts[at], listed[ids[at]]) for at in counts}
+            primary, primary_id = places[0], nodes[0][2]
+            slots[first : last + 1] = [primary] * (last + 1 - first)
+            known, replicas[primary] = known + places, places[1:]
+            counts[primary] = max(len(places) - 1, listed[primary_id])
         self._replicas, self._counts = replicas, counts
         changed, self._slots, self._nodes = slots != self._slots, slots, known
         return changed

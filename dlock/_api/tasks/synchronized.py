@@ -6,7 +6,7 @@ import functools
 from collections.abc import Awaitable, Callable
 
 from dlock._api import guard
-from dlock._api.tasks.holding import Hold, P
+from dlock._api.tasks.holding import P
 from dlock._api.tasks.locks import Lock
 from dlock._api.tasks.sessions import TaskSessions
 from dlock._errors import AcquireTimeout
@@ -24,7 +24,7 @@ def decorate(
     async def synchronized(*args: P.args, **kwargs: P.kwargs) -> T | None:
         grant = None
         try:
-            async with Hold(Lock(sessions, lock_of(args, kwargs)), terms.timeout, 1) as grant:
+            async with Lock(sessions, lock_of(args, kwargs)).hold(terms.timeout) as grant:
                 await terms.begin(sessions.current, grant)
                 return guard.check_result(function, await function(*args, **kwargs))
         except AcquireTimeout:

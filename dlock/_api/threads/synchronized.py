@@ -6,7 +6,7 @@ import functools
 from collections.abc import Callable
 
 from dlock._api import guard
-from dlock._api.threads.holding import Hold, P
+from dlock._api.threads.holding import P
 from dlock._api.threads.locks import Lock
 from dlock._api.threads.sessions import ThreadSessions
 from dlock._errors import AcquireTimeout
@@ -25,7 +25,7 @@ def decorate(
     def synchronized(*args: P.args, **kwargs: P.kwargs) -> T | None:
         grant = None
         try:
-            with Hold(Lock(sessions, lock_of(args, kwargs)), terms.timeout, 1) as grant:
+            with Lock(sessions, lock_of(args, kwargs)).hold(terms.timeout) as grant:
                 run(terms.begin(sessions.current, grant))
                 return guard.check_result(function, function(*args, **kwargs))
         except AcquireTimeout:
