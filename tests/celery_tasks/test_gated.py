@@ -1,4 +1,4 @@
-"""`dlock.celery.Gated`, on real workers and a real broker. See `app/gated.py`."""
+"""`dlock.celery.Gated`, on real workers and a real broker. See `hosts/app/gated.py`."""
 
 import types
 

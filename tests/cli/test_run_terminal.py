@@ -13,7 +13,7 @@ import termios
 
 import pytest
 
-from commands.test_run import gone, state
+from cli.test_run import gone, state
 from support.waiting import LONG, PATIENCE, eventually, throughout
 
 pytestmark = pytest.mark.skipif(

@@ -1,0 +1,1 @@
+"""`dlock.compat`, the replacement for the lock of redis-py."""

@@ -7,7 +7,7 @@ import time
 import pytest
 
 import dlock
-from lock.test_cancellation import Saboteur
+from session.test_cancellation import Saboteur
 from support.actors import FLAVORS
 from support.tasks import CROWD, every_turn, survive, until
 from support.waiting import BRIEF, PATIENCE, SLACK, STEADY, eventually, takes, throughout

@@ -6,8 +6,8 @@ import signal
 import pytest
 
 import dlock
-from kinds.test_condition import notify, wait
-from lock.test_cancellation import Saboteur
+from primitives.test_condition import notify, wait
+from session.test_cancellation import Saboteur
 from support.kinds import census
 from support.tasks import CROWD, every_turn, survive, until
 from support.waiting import BRIEF, LONG, SLACK, STEADY, eventually, takes, throughout

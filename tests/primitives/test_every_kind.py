@@ -10,8 +10,8 @@ import time
 import pytest
 
 import dlock
-from lock.test_cancellation import Saboteur
-from lock.test_cost import settled
+from session.test_cancellation import Saboteur
+from session.test_cost import settled
 from support.kinds import HELD, KINDS, Gate, census, go_through, handle, obstacle
 from support.proxy import is_script, is_subscribe
 from support.tasks import every_turn, survive, until

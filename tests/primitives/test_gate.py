@@ -1,4 +1,4 @@
-"""The gate. test_kinds.py has what it shares with other kinds, and test_scheduler.py its order."""
+"""The gate. See also test_every_kind.py, and lua/test_scheduler.py for the order of admission."""
 
 import pytest
 

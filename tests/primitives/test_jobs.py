@@ -1,4 +1,4 @@
-"""The job queue. test_scheduler.py has the order in which jobs start."""
+"""The job queue. lua/test_scheduler.py has the order in which jobs start."""
 
 import asyncio
 import contextlib
@@ -9,7 +9,7 @@ import time
 import pytest
 
 import dlock
-from lock.test_cost import settled
+from session.test_cost import settled
 from support.proxy import is_script
 from support.waiting import BRIEF, LONG, STEADY, eventually, throughout
 

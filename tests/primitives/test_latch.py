@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from lock.test_cancellation import Saboteur
+from session.test_cancellation import Saboteur
 from support.kinds import census
 from support.tasks import CROWD, every_turn, survive, until
 from support.waiting import BRIEF, STEADY, eventually, takes, throughout

@@ -21,7 +21,7 @@ from support import tour
 from support.actors import Blocking
 from support.topologies import SERVICE, Cluster, Sentinels
 
-from .test_secured import certificate, tls  # noqa: F401  (fixtures)
+from .test_secured_servers import certificate, tls  # noqa: F401  (fixtures)
 
 pytestmark = [pytest.mark.standalone, pytest.mark.xdist_group("settings")]
 

@@ -1,0 +1,1 @@
+"""What users call: clients, their arguments, and what only asyncio has."""

@@ -1,0 +1,1 @@
+"""`dlock.celery`. A folder named `celery` would hide Celery itself from the tests."""

@@ -1,1 +1,0 @@
-"""The servers that dlock runs on: their topologies, failovers and restrictions."""

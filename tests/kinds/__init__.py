@@ -1,1 +1,0 @@
-"""The synchronizers other than the mutex."""

@@ -1,0 +1,1 @@
+"""What the scripts decide: the order of the queue, expiry and limits."""

@@ -1,1 +1,0 @@
-"""What the library offers to operators: inspection, breaking and telemetry."""

@@ -1,0 +1,1 @@
+"""Requests and replies that are lost, late or repeated."""

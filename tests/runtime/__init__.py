@@ -1,0 +1,1 @@
+"""How threads and tasks wait, and use sockets and clocks."""

@@ -1,0 +1,1 @@
+"""A client's grants over time: renewal, loss, cancellation, forks and exit."""

@@ -1,0 +1,1 @@
+"""Reaching the right server: URLs, connections, topologies and failovers."""
