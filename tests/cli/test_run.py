@@ -380,16 +380,16 @@ wait
 
 
 def scatter(run, **options):
-    """The job, its warden, and the processes that it has started."""
+    """The job, its watchdog, and the processes that it has started."""
     job = run("name", "--", "sh", "-c", SCATTERED, STUBBORN, **options)
-    (warden,) = job.pids()
-    return job, warden, [pid for _ in range(4) for pid in job.pids()]
+    (watchdog,) = job.pids()
+    return job, watchdog, [pid for _ in range(4) for pid in job.pids()]
 
 
-def tripwires(warden):
-    """How many pipes the warden has set to signal somebody."""
+def kill_switches(watchdog):
+    """How many pipes the watchdog has set to signal somebody."""
     count = 0
-    for file in Path(f"/proc/{warden}/fdinfo").iterdir():
+    for file in Path(f"/proc/{watchdog}/fdinfo").iterdir():
         with contextlib.suppress(OSError):
             count += bool(int(file.read_text().split()[3], 8) & os.O_ASYNC)
     return count // 2
@@ -397,26 +397,28 @@ def tripwires(warden):
 
 @linux
 def test_every_descendant_dies_with_a_killed_dlock(run):
-    job, warden, pids = scatter(run)
+    job, watchdog, pids = scatter(run)
     job.kill()
-    eventually(lambda: gone([warden, *pids]))
+    eventually(lambda: gone([watchdog, *pids]))
 
 
 @linux
-def test_a_killed_wardens_descendants_are_gone_before_the_next_holder_enters(run, lock, enqueue):
-    job, warden, pids = scatter(run)
+def test_a_killed_watchdogs_descendants_are_gone_before_the_next_holder_enters(run, lock, enqueue):
+    job, watchdog, pids = scatter(run)
     waiter = enqueue(lock, lambda: lock.acquire() and gone(pids))
-    os.kill(warden, signal.SIGKILL)
+    os.kill(watchdog, signal.SIGKILL)
     assert waiter.result()
     assert job.wait() == 137
 
 
 @linux
-def test_every_descendant_dies_when_dlock_and_the_warden_are_killed_together(run):
-    job, warden, pids = scatter(run)
-    eventually(lambda: tripwires(warden) > len(set(map(os.getpgid, pids))))  # the first has two
+def test_every_descendant_dies_when_dlock_and_the_watchdog_are_killed_together(run):
+    job, watchdog, pids = scatter(run)
+    eventually(
+        lambda: kill_switches(watchdog) > len(set(map(os.getpgid, pids)))
+    )  # the first has two
     job.pause()  # so that neither can act on the other's death
-    os.kill(warden, signal.SIGKILL)
+    os.kill(watchdog, signal.SIGKILL)
     job.kill()
     eventually(lambda: gone(pids))
 
@@ -425,8 +427,8 @@ def test_every_descendant_dies_when_dlock_and_the_warden_are_killed_together(run
 def test_a_child_that_dlock_was_started_with_is_spared(run):
     script = 'exec 3<&0; timeout 60 cat <&3 & echo $!; exec "$@"'
     job = run(sh="echo $PPID; read _", before=["sh", "-c", script, "sh"])
-    helper, (warden,) = job.pids(), job.pids()
-    os.kill(warden, signal.SIGKILL)
+    helper, (watchdog,) = job.pids(), job.pids()
+    os.kill(watchdog, signal.SIGKILL)
     assert job.process.wait(PATIENCE) == 137
     assert not gone(helper)
 

@@ -8,7 +8,7 @@ import threading
 
 import pytest
 
-from dlock.cli.run import _obstacles
+from dlock.cli.run import _report
 from dlock.cli.run._report import Report
 
 pytestmark = pytest.mark.threads
@@ -26,7 +26,7 @@ def said(capfd):
 def why(said, monkeypatch):
     """Why a run on another host gave up, where this one's name is not fit to print."""
     monkeypatch.setattr(socket, "gethostname", lambda: "web\x1b\n")
-    monkeypatch.setattr(_obstacles, "_PATIENCE", None)
+    monkeypatch.setattr(_report, "_QUERY_TIMEOUT", None)
 
     def why(lock):
         with monkeypatch.context() as patch:
@@ -63,7 +63,7 @@ def test_a_gates_limits(why, client):
 
 def test_a_run_does_not_name_itself_as_the_holder(client):
     with (lock := client.lock("a")):
-        assert _obstacles.obstacles(lock, queued=True) == ""
+        assert _report.why_busy(lock, queued=True) == ""
 
 
 def test_giving_up_does_not_wait_for_a_silent_server(said, monkeypatch):
@@ -72,8 +72,8 @@ def test_giving_up_does_not_wait_for_a_silent_server(said, monkeypatch):
     class Silent:
         name = "a"
 
-    monkeypatch.setattr(_obstacles, "obstacles", lambda lock, queued: answered.wait())
-    monkeypatch.setattr(_obstacles, "_PATIENCE", 0)
+    monkeypatch.setattr(_report, "why_busy", lambda lock, queued: answered.wait())
+    monkeypatch.setattr(_report, "_QUERY_TIMEOUT", 0)
     Report(Silent(), verbose=True).gave_up()
     answered.set()
     assert re.fullmatch(r"gave up after \S+", *said())

@@ -1,35 +1,169 @@
 """``dlock run``: flock(1) across machines.
 
-There are three processes, each in a process group of its own::
+The command must be dead before its lock can expire, whatever happens to dlock. So a run has three
+processes, each in a process group of its own and each the parent of the next:
 
-    dlock     holds the lock, and is the job that the user's shell sees
-    warden    ends the command by the deadline that dlock last gave it
-    command
+supervisor
+    The process that the user started, and the only one that talks to Redis. It acquires, renews
+    and releases the lock, and after each renewal it sends the watchdog the new end of the lease.
+    The user's shell sees this process as the job, so the supervisor also forwards signals to the
+    command, and suspends itself when the command is suspended.
+
+watchdog
+    Starts the command, and sends it TERM and then KILL if the lease is about to end or the lock
+    is lost. A thread of the supervisor could not do that once the supervisor had been killed or
+    suspended. The watchdog runs no threads and blocks every signal that it does not need.
+
+command
+    The user's program. In a group of its own, it can be signalled together with its children
+    without hitting dlock or the rest of a pipeline.
+
+The supervisor and the watchdog share a socket, so each notices when the other dies, and then kills
+the command. If both die at once, Linux kills the command (`_processes.DeadMansSwitch`).
+
+This module reads the command line. Read `_flow` next, which is one run from start to end.
 """
 
 import logging
 import os
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import click
 
+import dlock
 from dlock.cli import _arguments
 from dlock.cli._duration import WEEK, duration
 from dlock.cli._options import Target, server_options
-from dlock.cli._rate import rate
-from dlock.cli.run._syntax import RunCommand, command_line
+from dlock.cli._rate import Rate, rate
 from dlock.cli.run._timing import Timing
 
+if TYPE_CHECKING:
+    from dlock.cli.run._report import AnyLock
 
-def _log_only_the_grace() -> None:
-    """A loss is told once, by us. But a job must not be skipped in silence with nobody holding."""
+
+class _RunCommand(click.Command):
+    """Options go on either side of NAME, and end where the command begins.
+
+    click alone would end them at NAME, or else look for them among the command's arguments.
+    """
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        options = [param for param in self.get_params(ctx) if isinstance(param, click.Option)]
+        with_value = {name for option in options if not option.is_flag for name in option.opts}
+        return super().parse_args(ctx, _insert_separator(args, with_value))
+
+    def collect_usage_pieces(self, ctx: click.Context) -> list[str]:
+        return ["[OPTIONS] NAME [--] COMMAND [ARG]..."]
+
+
+def _insert_separator(args: list[str], with_value: set[str]) -> list[str]:
+    """Put -- before the command, unless an earlier -- has ended the options already."""
+    words, seen_name = enumerate(args), False
+    for index, word in words:
+        if word == "--":
+            break
+        if word.startswith("-") and word != "-":
+            if _takes_next(word, with_value):
+                next(words, None)
+        elif seen_name:
+            return [*args[:index], "--", *args[index:]]
+        else:
+            seen_name = True
+    return args
+
+
+def _takes_next(word: str, with_value: set[str]) -> bool:
+    """Whether the option `word` takes the next word as its value."""
+    if word.startswith("--"):
+        return word in with_value
+    # In a cluster such as -nE9, the first option that takes a value gets the rest of the word.
+    *others, last = (f"-{letter}" in with_value for letter in word[1:])
+    return last and not any(others)
+
+
+def _command_line(argv: Sequence[str], scripts: Sequence[str]) -> Sequence[str]:
+    """What to execute, given COMMAND and the values of -c."""
+    if not scripts:
+        if not argv:
+            raise click.UsageError("Give a COMMAND after NAME, or a command line with -c.")
+        return argv
+    if argv or len(scripts) > 1:
+        raise click.UsageError("-c takes one command line, in quotes, in place of COMMAND.")
+    return os.getenv("SHELL") or "/bin/sh", "-c", scripts[0]
+
+
+@dataclass(frozen=True)
+class _LockOptions:
+    """The options that choose the lock."""
+
+    shared: bool
+    exclusive: bool
+    permits: int | None
+    fair: bool
+    owner: str | None
+    gate: bool
+    per_key: int | None
+    rate: Rate | None
+    key: str | None
+    priority: int | None
+
+    def __post_init__(self) -> None:
+        for_gates = {
+            "--per-key": self.per_key is not None,
+            "--rate": self.rate is not None,
+            "--key": self.key is not None,
+            "--priority": self.priority is not None,
+        }
+        for_others = {
+            "--shared": self.shared,
+            "--exclusive": self.exclusive,
+            "--owner": self.owner is not None,
+            "--no-fair": not self.fair,
+        }
+        for option, given in (for_others if self.gate else for_gates).items():
+            if given:
+                raise click.UsageError(
+                    f"{option} {'does not go with' if self.gate else 'needs'} --gate."
+                )
+        if self.shared + self.exclusive + (self.permits is not None) > 1:
+            raise click.UsageError("Give only one of --shared, --exclusive and --permits.")
+
+    @property
+    def acquire_options(self) -> dict[str, object]:
+        """The arguments that a gate's `acquire` takes and a lock's does not."""
+        return {"key": self.key or "", "priority": self.priority or 0} if self.gate else {}
+
+    def make(self, client: dlock.Client, name: str, lease: float) -> "AnyLock":
+        try:
+            if self.gate:
+                return client.gate(
+                    name, self.permits, per_key=self.per_key, rate=self.rate, lease=lease
+                )
+            if self.permits is not None:
+                return client.semaphore(
+                    name, self.permits, fair=self.fair, lease=lease, owner=self.owner
+                )
+            rwlock = client.rwlock(name, fair=self.fair, lease=lease, owner=self.owner)
+        except ValueError as error:
+            raise click.UsageError(str(error)) from error
+        return rwlock.read if self.shared else rwlock.write
+
+
+def _log_restart_grace() -> None:
+    """Print the library's warning about --restart-grace, and hide its other warnings.
+
+    The run reports a lost lock itself. But without this warning, a run that finds the lock busy
+    only because Redis has just restarted would skip its command with no explanation.
+    """
     handler = logging.StreamHandler()
     handler.addFilter(lambda record: "restart_grace" in record.msg)
     handler.setFormatter(logging.Formatter("dlock: %(message)s"))
     logging.getLogger("dlock").addHandler(handler)
 
 
-@click.command("run", cls=RunCommand)
+@click.command("run", cls=_RunCommand)
 @click.argument("name")
 @click.argument("argv", metavar="COMMAND", nargs=-1, type=click.UNPROCESSED)
 @click.option(
@@ -41,11 +175,13 @@ def _log_only_the_grace() -> None:
     help="Run a command line with $SHELL, or else /bin/sh, in place of COMMAND.",
 )
 @click.option("-n", "--nonblock", is_flag=True, help="Give up at once if the lock is busy.")
-@click.option("-w", "--wait", "--timeout", type=duration(), help="Give up after this long.")
+@click.option(
+    "-w", "--wait", "--timeout", metavar="TIME", type=duration(), help="Give up after this long."
+)
 @click.option(
     "-E",
     "--conflict-exit-code",
-    "busy",
+    "busy_status",
     type=click.IntRange(0, 255),
     default=1,
     metavar="CODE",
@@ -57,6 +193,7 @@ def _log_only_the_grace() -> None:
 @click.option("--fair/--no-fair", default=True, help="Wait in arrival order.  [default: fair]")
 @click.option(
     "--lease",
+    metavar="TIME",
     type=duration(0.1, WEEK),
     default="10s",
     show_default=True,
@@ -65,12 +202,14 @@ def _log_only_the_grace() -> None:
 )
 @click.option(
     "--grace",
+    metavar="TIME",
     type=duration(),
     help="The time between TERM and KILL, up to half of the lease.  "
     "[default: a quarter of the lease, at most 10s]",
 )
 @click.option(
     "--hold-at-least",
+    metavar="TIME",
     type=duration(0, WEEK),
     default="0",
     help="Keep others out for this long from the acquisition, even if the command ends sooner.",
@@ -113,13 +252,13 @@ def command(
     scripts: tuple[str, ...],
     nonblock: bool,
     wait: float | None,
-    busy: int,
+    busy_status: int,
     lease: float,
     grace: float | None,
     hold_at_least: float,
     verbose: bool,
     target: Target,
-    **which: Any,
+    **lock_options: Any,
 ) -> None:
     """Run COMMAND while holding the lock NAME: flock(1) across machines.
 
@@ -144,17 +283,25 @@ def command(
     """
     if os.name != "posix":
         raise click.ClickException("dlock run needs Unix process groups and signals.")
-    from dlock.cli.run._choice import Choice
+    # Imported here, so that this module and --help also work without Unix's modules.
     from dlock.cli.run._flow import Request, run
 
-    line, choice = command_line(argv, scripts), Choice(**which)
+    command_line, options = _command_line(argv, scripts), _LockOptions(**lock_options)
     if nonblock and wait:
         raise click.UsageError("Give only one of --nonblock and --wait.")
     timing = Timing.choose(lease, grace)
-    _log_only_the_grace()
+    _log_restart_grace()
 
     with target.connect(lease=lease) as client:
-        lock, timeout = choice.make(client, name, lease), 0 if nonblock else wait
-        request = Request(lock, choice.terms, line, timing, timeout, busy, hold_at_least, verbose)
+        request = Request(
+            lock=options.make(client, name, lease),
+            acquire_options=options.acquire_options,
+            argv=command_line,
+            timing=timing,
+            timeout=0 if nonblock else wait,
+            busy_status=busy_status,
+            hold_at_least=hold_at_least,
+            verbose=verbose,
+        )
         outcome = run(request)
     outcome.exit()

@@ -12,126 +12,129 @@ from typing import Any, NamedTuple, NoReturn
 
 import dlock
 from dlock.cli._errors import redact
-from dlock.cli.run._obstacles import AnyLock
-from dlock.cli.run._report import Report
-from dlock.cli.run._signals import FATAL, Inbox
+from dlock.cli.run._report import AnyLock, Report, WaitStatus
+from dlock.cli.run._signals import TERMINATING, SignalQueue
 from dlock.cli.run._supervisor import Supervisor
 from dlock.cli.run._terminal import Terminal, say
 from dlock.cli.run._timing import Timing, now
-from dlock.cli.run._waiting import WaitLine
-from dlock.cli.run._warden import warden
+from dlock.cli.run._watchdog import start_watchdog
 
 EXIT_LOST = 75  # EX_TEMPFAIL in sysexits.h
 
 
 class Request(NamedTuple):
     lock: AnyLock
-    terms: Mapping[str, Any]
+    acquire_options: Mapping[str, Any]
     argv: Sequence[str]
     timing: Timing
     timeout: float | None
-    busy: int
+    busy_status: int
     hold_at_least: float
     verbose: bool
 
 
 class Outcome(NamedTuple):
     status: int
-    interrupt: int | None = None  # whom to send SIGINT, as kill(2) takes it
+    sigint_to: int | None = None  # die of SIGINT instead: our pid, or 0 for our whole process group
 
     def exit(self) -> NoReturn:
-        if self.interrupt is not None:
+        if self.sigint_to is not None:
             signal.signal(signal.SIGINT, signal.SIG_DFL)
-            os.kill(self.interrupt, signal.SIGINT)
+            os.kill(self.sigint_to, signal.SIGINT)
         sys.exit(self.status)
 
 
 class _Release(enum.Enum):
     DONE = enum.auto()
-    LEFT = enum.auto()  # to the lease
+    LEFT_TO_EXPIRE = enum.auto()
     LOST = enum.auto()
 
 
-def _by_signal(number: int, terminal: Terminal, whole_job: bool = False) -> Outcome:
+def _ended_by_signal(number: int, terminal: Terminal, whole_job: bool = False) -> Outcome:
     # After Ctrl-C a shell leaves its loop or script only if its child died of the signal.
-    if number == signal.SIGINT and terminal.ours and os.getsid(0) != os.getpid():
+    if number == signal.SIGINT and terminal.in_foreground and os.getsid(0) != os.getpid():
         return Outcome(128 + number, 0 if whole_job else os.getpid())
     return Outcome(128 + number)
 
 
 def run(request: Request) -> Outcome:
-    gc.freeze()  # or Python goes through all that was imported once more, just to exit
+    gc.freeze()  # exits faster, since the final collection skips all that has been imported
     lock, terminal = request.lock, Terminal()
-    with warden(lock.name, request.argv, request.timing, terminal) as guard:
-        inbox = Inbox(guard.channel)
-        inbox.catch(FATAL)
+    with start_watchdog(lock.name, request.argv, request.timing, terminal) as watchdog:
+        signals = SignalQueue(watchdog.channel.fileno())
+        signals.catch(TERMINATING)
         report = Report(lock, request.verbose)
         try:
-            grant = _acquire(request, inbox, terminal)
+            grant = _acquire(request, signals, terminal)
         except dlock.LockLostError as error:
             say(f"{error}; the command was not started")
             report.lost()
             return Outcome(EXIT_LOST)
-        if inbox.signals:
-            report.interrupted(inbox.signals[0])
-            return _by_signal(inbox.signals[0], terminal)  # closing the client releases
+        if signals.pending:
+            report.interrupted(signals.pending[0])
+            return _ended_by_signal(signals.pending[0], terminal)  # closing the client releases
         if not grant:
             report.gave_up()
-            return Outcome(request.busy)
+            return Outcome(request.busy_status)
 
         start = now()
         report.acquired(grant.token)
-        supervisor = Supervisor(lock, grant, request.timing, guard, inbox, terminal)
+        supervisor = Supervisor(lock, grant, request.timing, watchdog, signals, terminal)
         status = supervisor.run()
         end = now()
-        if supervisor.evicted:
+        if supervisor.cut_short:
             report.lost()
             return Outcome(EXIT_LOST)
-        # Once the lease is over there is nothing to release, and the warden has vouched that
-        # the command ended before it.
-        rest = start + request.hold_at_least - end
-        release = _release(lock, rest, inbox) if end < supervisor.deadline else _Release.LEFT
-        # Only now, since a stderr that is full must not keep the lock.
+        cooldown = start + request.hold_at_least - end
+        # If the lease is over, there is nothing to release. The run has still succeeded, since
+        # the watchdog would have reported a command that was running near the end of the lease.
+        expired = end >= supervisor.deadline
+        release = _Release.LEFT_TO_EXPIRE if expired else _release(lock, cooldown, signals)
+        # Reported after the release, because a write to a full stderr blocks.
         report.ran(status, end - start)
         if release is _Release.LOST:
             report.lost()
             return Outcome(EXIT_LOST)
-        if release is _Release.DONE and rest > 0:
-            report.cooling_down(rest)
-    return Outcome(status) if status >= 0 else _by_signal(-status, terminal, supervisor.took_ctrl_c)
+        if release is _Release.DONE and cooldown > 0:
+            report.cooling_down(cooldown)
+    if status < 0:
+        return _ended_by_signal(-status, terminal, whole_job=supervisor.died_of_ctrl_c)
+    return Outcome(status)
 
 
-def _acquire(request: Request, inbox: Inbox, terminal: Terminal) -> dlock.Grant | None:
+def _acquire(request: Request, signals: SignalQueue, terminal: Terminal) -> dlock.Grant | None:
     """None if the lock stayed busy, or a signal came."""
     lock = request.lock
     try:
-        with contextlib.closing(WaitLine(lock, terminal, request.verbose)) as line:
+        with contextlib.closing(WaitStatus(lock, terminal, request.verbose)) as status_line:
             if not lock.acquire(
                 timeout=request.timeout,
-                interrupt=inbox.interrupt,
-                on_queued=line.show,
-                **request.terms,
+                interrupt=signals.interrupt,
+                on_queued=status_line.show,
+                **request.acquire_options,
             ):
                 return None
-        # A hand-off brings only the rest of the waiter's lease.
+        # A waiter that is handed the lock gets only what was left of its lease in the queue.
+        # Renew a lease that is due for it, or the watchdog might end the command at once.
         if not (grant := lock.grant) or grant.remaining < request.timing.lease * 0.65:
             lock.extend()
             if not grant:
                 raise dlock.LockLostError("the lock is no longer held", lock.name)
     except dlock.DlockError:
-        if inbox.signals:
+        if signals.pending:
             return None
         raise
     return grant
 
 
-def _release(lock: AnyLock, rest: float, inbox: Inbox) -> _Release:
-    """`rest` is what is left of --hold-at-least."""
+def _release(lock: AnyLock, cooldown: float, signals: SignalQueue) -> _Release:
+    """Release the lock, after `cooldown` seconds if that much is left of --hold-at-least."""
     try:
-        # A signal that was meant for the command must not cut this short, but Redis may be down.
-        inbox.raise_from = now() + 0.5
-        if rest > 0:
-            lock.release_after(rest)
+        # A late signal that was meant for the command must not interrupt the release. But Redis
+        # may be down, so after half a second a signal does interrupt it.
+        signals.raise_from = now() + 0.5
+        if cooldown > 0:
+            lock.release_after(cooldown)
         else:
             lock.release()
     except (dlock.LockLostError, dlock.NotOwnerError) as error:
@@ -144,5 +147,5 @@ def _release(lock: AnyLock, rest: float, inbox: Inbox) -> _Release:
     else:
         return _Release.DONE
     finally:
-        inbox.raise_from = math.inf
-    return _Release.LEFT
+        signals.raise_from = math.inf
+    return _Release.LEFT_TO_EXPIRE

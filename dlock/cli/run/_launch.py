@@ -8,15 +8,15 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
+from dlock.cli.run._processes import DeadMansSwitch
 from dlock.cli.run._terminal import Terminal, say
-from dlock.cli.run._tripwires import Tripwire
 
 EXIT_CANNOT_RUN = 126
 EXIT_NOT_FOUND = 127
 
 
 def environment() -> dict[str, str]:
-    """Without the LC_CTYPE that Python sets for itself in the C locale, as under cron."""
+    """The environment as dlock got it. In the C locale, as under cron, Python sets LC_CTYPE."""
     env = dict(os.environ)
     if "LC_CTYPE" in env:
         with contextlib.suppress(OSError):
@@ -27,33 +27,33 @@ def environment() -> dict[str, str]:
 
 
 def launch(argv: Sequence[str], env: dict[str, str], mask: set[int], terminal: Terminal) -> int:
-    """Returns the pid of the command, which leads a new process group."""
-    tripwire = Tripwire()
+    """Start the command in a new process group, with the signal mask `mask`. Returns its pid."""
+    switch = DeadMansSwitch()  # stays open for as long as the watchdog lives
     pid = os.fork()
     if pid == 0:
         try:
             os.setpgid(0, 0)
-            tripwire.arm(os.getpid())
-            if terminal.alone:
+            switch.arm(os.getpid())
+            if terminal.alone_in_job:
                 terminal.lend(os.getpid())
-            _become(argv, env, mask)
+            _exec_or_exit(argv, env, mask)
         finally:
             os._exit(EXIT_CANNOT_RUN)
-    # On both sides, so that the group exists whichever runs first.
+    # Parent and child both set the group, so that it exists whichever of them runs first.
     with contextlib.suppress(OSError):
         os.setpgid(pid, pid)
     return pid
 
 
-def _become(argv: Sequence[str], env: dict[str, str], mask: set[int]) -> NoReturn:
-    # Undo what Python did at start-up.
+def _exec_or_exit(argv: Sequence[str], env: dict[str, str], mask: set[int]) -> NoReturn:
+    # Restore the signal actions that Python changed when it started.
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)
     signal.signal(signal.SIGXFSZ, signal.SIG_DFL)
     if signal.getsignal(signal.SIGINT) != signal.SIG_IGN:
         signal.signal(signal.SIGINT, signal.SIG_DFL)
     signal.pthread_sigmask(signal.SIG_SETMASK, mask)
     try:
-        _search(argv, env)
+        _execvp(argv, env)
     except FileNotFoundError:
         if "/" in argv[0] and Path(argv[0]).exists():
             say(f"{argv[0]!r}: its interpreter was not found")
@@ -66,22 +66,22 @@ def _become(argv: Sequence[str], env: dict[str, str], mask: set[int]) -> NoRetur
         os._exit(EXIT_CANNOT_RUN)
 
 
-def _search(argv: Sequence[str], env: dict[str, str]) -> NoReturn:
-    """execvp(3). Python's own passes over a script without #!, for a later one of its name."""
+def _execvp(argv: Sequence[str], env: dict[str, str]) -> NoReturn:
+    """Like execvp(3). `os.execvp` would skip a script that has no #!, and search on in PATH."""
     name, *args = argv
     if not name:
         raise FileNotFoundError
     if "/" in name:
         _execute(name, name, args, env)
-    refusal: OSError | None = None
+    first_error: OSError | None = None
     for directory in os.get_exec_path(env):
         try:
             _execute(f"{directory or '.'}/{name}", name, args, env)
         except (FileNotFoundError, NotADirectoryError):
             pass
         except OSError as error:
-            refusal = refusal or error
-    raise refusal or FileNotFoundError
+            first_error = first_error or error
+    raise first_error or FileNotFoundError
 
 
 def _execute(path: str, name: str, args: list[str], env: dict[str, str]) -> NoReturn:
@@ -94,6 +94,6 @@ def _execute(path: str, name: str, args: list[str], env: dict[str, str]) -> NoRe
 
 
 def _is_binary(path: str) -> bool:
-    """As a shell tells: a program for another machine must not be read as a script."""
+    """The test that shells use, so that a binary for another machine is not run as a script."""
     with Path(path).open("rb") as file:
         return b"\0" in file.readline(128)

@@ -1,4 +1,4 @@
-"""Signals as events, for a loop to deal with when it is ready."""
+"""Signals, queued so that a process's main loop handles them when it is ready."""
 
 import contextlib
 import math
@@ -9,11 +9,10 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 
 import dlock
-from dlock.cli.run._channel import Channel
 from dlock.cli.run._timing import now
 
-# These end a wait for the lock. Later they are the command's business.
-FATAL = (
+# These signals end the wait for the lock. Once the command runs, they are forwarded to it.
+TERMINATING = (
     signal.SIGHUP,
     signal.SIGINT,
     signal.SIGQUIT,
@@ -26,6 +25,7 @@ FATAL = (
 
 @contextlib.contextmanager
 def blocked(*numbers: int) -> Iterator[set[int]]:
+    """Block these signals in this thread. Yields the signals that were blocked before."""
     before = signal.pthread_sigmask(signal.SIG_BLOCK, numbers)
     try:
         yield set(before)
@@ -34,7 +34,7 @@ def blocked(*numbers: int) -> Iterator[set[int]]:
 
 
 @contextlib.contextmanager
-def uncaught(number: int) -> Iterator[None]:
+def default_action(number: int) -> Iterator[None]:
     before = signal.signal(number, signal.SIG_DFL)
     try:
         yield
@@ -42,41 +42,43 @@ def uncaught(number: int) -> Iterator[None]:
         signal.signal(number, before)
 
 
-class Inbox:
-    """A process's signals, and one wait for them and for its channel."""
+class SignalQueue:
+    """The signals that this process has caught, and a wait for the next signal or message."""
 
-    def __init__(self, channel: Channel) -> None:
-        self.signals: deque[int] = deque()
-        self.interrupt = dlock.Interrupt()
-        self.raise_from = math.inf  # from then on, a fatal signal is a KeyboardInterrupt
-        self._bell, self._clapper = os.pipe()
-        os.set_blocking(self._bell, False)
-        os.set_blocking(self._clapper, False)
-        signal.set_wakeup_fd(self._clapper, warn_on_full_buffer=False)
+    def __init__(self, channel_fd: int) -> None:
+        self.pending: deque[int] = deque()
+        self.interrupt = dlock.Interrupt()  # set by a terminating signal, to end an acquire
+        self.raise_from = math.inf  # from this time, such a signal also raises KeyboardInterrupt
+        self._wakeup_reader, self._wakeup_writer = os.pipe()
+        os.set_blocking(self._wakeup_reader, False)
+        os.set_blocking(self._wakeup_writer, False)
+        signal.set_wakeup_fd(self._wakeup_writer, warn_on_full_buffer=False)
         self._selector = selectors.PollSelector()
-        self._selector.register(self._bell, selectors.EVENT_READ)
-        self._selector.register(channel, selectors.EVENT_READ)
+        self._selector.register(self._wakeup_reader, selectors.EVENT_READ)
+        self._selector.register(channel_fd, selectors.EVENT_READ)
 
     def catch(self, numbers: Iterable[int]) -> None:
         for number in numbers:
-            # What nohup has set to be ignored stays so.
+            # A signal that was ignored at start-up, as under nohup, stays ignored. SIGCHLD is
+            # the exception, because ignoring it discards the exit status of children.
             if signal.getsignal(number) != signal.SIG_IGN or number == signal.SIGCHLD:
-                signal.signal(number, self._note)
+                signal.signal(number, self._handler)
 
-    def _note(self, number: int, frame: object) -> None:
-        self.signals.append(number)
-        if number in FATAL:
+    def _handler(self, number: int, frame: object) -> None:
+        self.pending.append(number)
+        if number in TERMINATING:
             self.interrupt.set()
             if now() >= self.raise_from:
                 self.raise_from = math.inf
                 raise KeyboardInterrupt
 
-    def ring(self) -> None:
-        """Ends `wait`, from any thread."""
+    def wake(self) -> None:
+        """Make `wait` return. Any thread may call this."""
         with contextlib.suppress(BlockingIOError):
-            os.write(self._clapper, b"\0")
+            os.write(self._wakeup_writer, b"\0")
 
     def wait(self, seconds: float | None) -> None:
+        """Return on a signal, on data from the channel, on `wake`, or after `seconds`."""
         self._selector.select(seconds)
         with contextlib.suppress(BlockingIOError):
-            os.read(self._bell, 4096)
+            os.read(self._wakeup_reader, 4096)

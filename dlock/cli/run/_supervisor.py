@@ -1,4 +1,8 @@
-"""dlock's part while the command runs: it passes on renewals, signals and job control."""
+"""The supervisor's work while the command runs.
+
+It tells the watchdog of each renewal, forwards signals, and does job control: the shell knows only
+dlock's process group, so that group has to stop, resume and use the terminal as the command would.
+"""
 
 import contextlib
 import os
@@ -6,13 +10,12 @@ import signal
 import threading
 
 import dlock
-from dlock.cli.run._channel import Word
-from dlock.cli.run._family import kill_orphans, reap_all, signal_group
-from dlock.cli.run._obstacles import AnyLock
-from dlock.cli.run._signals import Inbox, uncaught
+from dlock.cli.run._processes import kill_orphans, reap_all, signal_group
+from dlock.cli.run._report import AnyLock
+from dlock.cli.run._signals import SignalQueue, default_action
 from dlock.cli.run._terminal import Terminal, say
 from dlock.cli.run._timing import Timing, now
-from dlock.cli.run._warden import Warden
+from dlock.cli.run._watchdog import Message, Watchdog
 
 _WANTS_TERMINAL = signal.SIGTTIN, signal.SIGTTOU
 _JOB_CONTROL = *_WANTS_TERMINAL, signal.SIGTSTP, signal.SIGCONT, signal.SIGWINCH, signal.SIGCHLD
@@ -24,79 +27,86 @@ class Supervisor:
         lock: AnyLock,
         grant: dlock.Grant,
         timing: Timing,
-        warden: Warden,
-        inbox: Inbox,
+        watchdog: Watchdog,
+        signals: SignalQueue,
         terminal: Terminal,
     ) -> None:
         self._lock, self._grant, self._timing = lock, grant, timing
-        self._warden, self._inbox, self._terminal = warden, inbox, terminal
-        self._send = warden.channel.send
-        self._group = 0
+        self._watchdog, self._signals, self._terminal = watchdog, signals, terminal
+        self._send = watchdog.channel.send
+        self._command_group = 0  # until the watchdog reports it
         self._status: int | None = None
-        self._stopping = False  # a stop was passed on, and dlock is to follow the command
-        self._suspended = self._hung_up = self._told_loss = self._passed_interrupt = False
-        self.deadline = 0.0
-        self.evicted = False
-        self.took_ctrl_c = False  # the command died of one that the rest of the job did not get
+        self._stopping = False  # SIGTSTP was forwarded, so stop once the command has stopped
+        self._suspended = False  # this process has stopped, and has not yet resumed the command
+        self._sent_hangup = self._sent_loss = self._forwarded_sigint = False
+        self.deadline = 0.0  # the end of the lease, as last sent to the watchdog
+        self.cut_short = False  # the watchdog ended the command because the lock was running out
+        # The command had the terminal and died of Ctrl-C, which the rest of the job did not get.
+        self.died_of_ctrl_c = False
 
     def run(self) -> int:
         """Returns the exit status, or minus the signal, once nothing is left running."""
-        self._inbox.catch(_JOB_CONTROL)
+        self._signals.catch(_JOB_CONTROL)
         self._terminal.save_modes()
-        self._report_lease()
-        self._send(Word.START, self._grant.token)
-        threading.Thread(target=self._await_loss, daemon=True).start()
+        self._send_lease()
+        self._send(Message.START, self._grant.token)
+        threading.Thread(target=self._wake_on_loss, daemon=True).start()
         while self._status is None:
-            self._inbox.wait(self._timing.tick)
-            self._report_lease()
-            self._read_news()
-            while self._inbox.signals and self._status is None:
-                self._on_signal(self._inbox.signals.popleft())
-        if self._terminal.take_back(self._group):
-            self.took_ctrl_c = self._status == -signal.SIGINT and not self._passed_interrupt
-            if self._status < 0 or self.evicted:  # a shell does this only if it sees the signal
+            self._signals.wait(self._timing.poll_interval)
+            self._send_lease()
+            self._read_messages()
+            while self._signals.pending and self._status is None:
+                self._on_signal(self._signals.pending.popleft())
+        if self._terminal.take_back(self._command_group):
+            self.died_of_ctrl_c = self._status == -signal.SIGINT and not self._forwarded_sigint
+            # A shell restores the modes after a job dies of a signal, but dlock exits normally.
+            if self._status < 0 or self.cut_short:
                 self._terminal.restore_modes()
-        if self._terminal.ours and set(_WANTS_TERMINAL) & set(self._inbox.signals.copy()):
-            signal_group(self._terminal.job, signal.SIGCONT)
+        # Resume any process of the job, such as a pager, that stopped for want of the terminal.
+        if self._terminal.in_foreground and set(_WANTS_TERMINAL) & set(
+            self._signals.pending.copy()
+        ):
+            signal_group(self._terminal.job_group, signal.SIGCONT)
         return self._status
 
-    def _await_loss(self) -> None:
+    def _wake_on_loss(self) -> None:
         self._grant.lost.wait()
-        self._inbox.ring()
+        self._signals.wake()
 
-    def _report_lease(self) -> None:
-        start = now()  # read first, so that a pause here errs on the early side
+    def _send_lease(self) -> None:
+        """Tell the watchdog if the lease has been renewed or lost."""
+        start = now()  # read before `remaining`, so that a pause in between makes the end earlier
         if remaining := self._grant.remaining:
             if start + remaining > self.deadline + 0.001:
                 self.deadline = start + remaining
-                self._send(Word.DEADLINE, self.deadline)
-        elif not self._told_loss:
-            self._told_loss = True
-            self._send(Word.LOST)
+                self._send(Message.DEADLINE, self.deadline)
+        elif not self._sent_loss:
+            self._sent_loss = True
+            self._send(Message.LOCK_LOST)
 
-    def _read_news(self) -> None:
+    def _read_messages(self) -> None:
         stop = None
-        for word, value in self._warden.channel.receive():
-            if word is Word.STARTED:
-                self._group = int(value)
-            elif word is Word.STOPPED:
+        for message, value in self._watchdog.channel.receive():
+            if message is Message.STARTED:
+                self._command_group = int(value)
+            elif message is Message.STOPPED:
                 stop = int(value)
-            elif word is Word.EVICTING:
-                self.evicted = True
-                say(f"{self._trouble()}; ending the command")
-            elif word is Word.SWEEPING:
+            elif message is Message.ENDING_COMMAND:
+                self.cut_short = True
+                say(f"{self._reason_for_ending()}; ending the command")
+            elif message is Message.ENDING_LEFTOVERS:
                 say("ending what the command left running; start it with setsid to keep it")
-            elif word is Word.ENDED:
+            elif message is Message.ENDED:
                 self._status = int(value)
-        if self._status is None and not self._warden.channel.open:
-            kill_orphans(self._group, self._warden.descendants)
-            self._report_lease()
+        if self._status is None and not self._watchdog.channel.open:
+            kill_orphans(self._command_group, self._watchdog.descendants)
+            self._send_lease()
             say("the warden process died, so the command was killed")
             self._status = -signal.SIGKILL
-        if stop and self._status is None and not self.evicted:
+        if stop and self._status is None and not self.cut_short:
             self._on_stop(stop)
 
-    def _trouble(self) -> str:
+    def _reason_for_ending(self) -> str:
         if self._suspended and (self._grant.valid or now() >= self.deadline):
             return f"{self._lock.name!r}: the lock was not renewed while the job was suspended"
         try:
@@ -108,61 +118,66 @@ class Supervisor:
     def _on_signal(self, number: int) -> None:
         terminal = self._terminal
         if number == signal.SIGCHLD:
-            signal_group(self._warden.pid, signal.SIGCONT)  # the warden must never stay stopped
-            reap_all()  # the orphans of a child that dlock was started with
+            signal_group(self._watchdog.pid, signal.SIGCONT)  # the watchdog must never stay stopped
+            reap_all()  # as a subreaper, this process also inherits unrelated orphans
         elif number == signal.SIGCONT:
             self._resume()
-        elif number in _WANTS_TERMINAL and (terminal.take_back(self._group) or terminal.ours):
-            signal_group(terminal.job, signal.SIGCONT)  # it is the turn of the pager, say
+        elif number in _WANTS_TERMINAL and (
+            terminal.take_back(self._command_group) or terminal.in_foreground
+        ):
+            # Another process of the job, such as a pager, wanted the terminal and now has it.
+            signal_group(terminal.job_group, signal.SIGCONT)
         elif number in (*_WANTS_TERMINAL, signal.SIGTSTP):
             self._stopping = True
-            self._send(Word.SIGNAL, signal.SIGTSTP)
+            self._send(Message.SIGNAL, signal.SIGTSTP)
         else:
-            self._passed_interrupt |= number == signal.SIGINT
-            self._send(Word.SIGNAL, number)
+            self._forwarded_sigint |= number == signal.SIGINT
+            self._send(Message.SIGNAL, number)
 
     def _on_stop(self, number: int) -> None:
-        """Makes the job do what it would have done with the command in dlock's place."""
+        """The command has stopped. Make the job behave as if the shell had run the command."""
         terminal = self._terminal
         if number in _WANTS_TERMINAL and terminal.foreground:
-            self._serve_terminal()
-        elif (had_terminal := terminal.take_back(self._group)) or self._stopping:
-            self._announce("suspended")
-            with uncaught(signal.SIGTSTP):
+            self._give_command_the_terminal()
+        elif (had_terminal := terminal.take_back(self._command_group)) or self._stopping:
+            self._note_suspension("suspended")
+            with default_action(signal.SIGTSTP):
                 os.kill(0 if had_terminal else os.getpid(), signal.SIGTSTP)
-            # Also when there is no shell to resume the job, and so it did not stop at all.
-            self._inbox.signals.append(signal.SIGCONT)
+            # With no shell to resume the job, the kernel discards the stop and no SIGCONT comes.
+            self._signals.pending.append(signal.SIGCONT)
 
-    def _serve_terminal(self) -> None:
+    def _give_command_the_terminal(self) -> None:
         terminal = self._terminal
-        if terminal.foreground not in (terminal.job, self._group):
-            self._announce("the command needs the terminal")
-            if not terminal.stop_for_it():
-                self._send(Word.SIGNAL, signal.SIGKILL if self._hung_up else signal.SIGHUP)
-                self._hung_up = True
-        terminal.lend(self._group)
+        # A job in the background has to stop until the user brings it to the foreground.
+        if terminal.foreground not in (terminal.job_group, self._command_group):
+            self._note_suspension("the command needs the terminal")
+            if not terminal.stop_until_foreground():  # the terminal will never be available
+                self._send(Message.SIGNAL, signal.SIGKILL if self._sent_hangup else signal.SIGHUP)
+                self._sent_hangup = True
+        terminal.lend(self._command_group)
         if self._suspended:
-            self._inbox.signals.append(signal.SIGCONT)
+            self._signals.pending.append(signal.SIGCONT)
         else:
-            self._send(Word.SIGNAL, signal.SIGCONT)
+            self._send(Message.SIGNAL, signal.SIGCONT)
 
-    def _announce(self, why: str) -> None:
+    def _note_suspension(self, why: str) -> None:
         self._suspended = True
         if self._terminal.foreground:
-            left = max(self.deadline - self._timing.notice - now(), 0)
+            left = max(self.deadline - self._timing.term_lead - now(), 0)
             say(f"{why}; resume within {left:.1f}s, or the command is ended and the lock lost")
 
     def _resume(self) -> None:
+        """This process has got SIGCONT. Resume the command too, if the lock is still held."""
         if self._suspended:
-            self._read_news()
+            self._read_messages()
             if self._status is not None:
                 return
             with contextlib.suppress(dlock.DlockError):
-                self._lock.extend()  # it may have been broken while nobody was listening
-        self._report_lease()
+                self._lock.extend()  # finds out whether the lock was broken during the suspension
+        self._send_lease()
         if self._grant.valid:
-            if self._terminal.alone and self._group:
-                self._terminal.lend(self._group)
-            self._send(Word.SIGNAL, signal.SIGCONT)
+            if self._terminal.alone_in_job and self._command_group:
+                self._terminal.lend(self._command_group)
+            self._send(Message.SIGNAL, signal.SIGCONT)
             self._suspended = False
         self._stopping = False

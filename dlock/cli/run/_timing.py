@@ -1,4 +1,4 @@
-"""The clock, and how a lease is divided up."""
+"""When the command gets TERM and KILL, counted back from the end of the lease."""
 
 import time
 from typing import NamedTuple, Self
@@ -9,19 +9,19 @@ from dlock.cli._duration import spell
 
 
 def now() -> float:
-    """The same in every process, and like a lease it runs on while the machine sleeps."""
+    """A clock that all processes share and that, like a lease, runs while the machine sleeps."""
     return time.clock_gettime(getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC))
 
 
 class Timing(NamedTuple):
     lease: float
-    grace: float
+    grace: float  # between TERM and KILL
 
     @classmethod
     def choose(cls, lease: float, grace: float | None) -> Self:
         if grace is None:
             return cls(lease, min(lease / 4, 10))
-        # A renewal is due with two thirds of the lease left, and needs time before TERM is.
+        # A renewal starts with two thirds of the lease left, and must finish before TERM is due.
         if grace > lease / 2:
             raise click.UsageError(
                 f"--grace {spell(grace)} does not fit in a lease of {spell(lease)}: "
@@ -30,16 +30,16 @@ class Timing(NamedTuple):
         return cls(lease, grace)
 
     @property
-    def margin(self) -> float:
+    def kill_lead(self) -> float:
         """How long before the end of the lease KILL is sent, since dying takes time too."""
         return min(self.lease / 20, 0.5)
 
     @property
-    def notice(self) -> float:
+    def term_lead(self) -> float:
         """How long before the end of the lease TERM is sent."""
-        return self.grace + self.margin
+        return self.grace + self.kill_lead
 
     @property
-    def tick(self) -> float:
-        """How often to look for a renewal, of which a grant gives no sign."""
+    def poll_interval(self) -> float:
+        """How often to check for a renewal, since a grant has no event for that."""
         return min(self.lease / 50, 0.5)
