@@ -39,6 +39,8 @@ MARKS = {
     "fair": "run with fair=True only",
     "nonfair": "run with fair=False only",
     "standalone": "needs one plain server, rather than whatever is behind the url fixture",
+    "since": "in tests/released, run against the given release and the later ones",
+    "before": "in tests/released, run against the releases that precede the given one",
 }
 
 

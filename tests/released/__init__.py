@@ -1,1 +1,1 @@
-"""The current code beside the first release: its data, its processes and its interface."""
+"""The current code beside each release: its data, its processes and its interface."""

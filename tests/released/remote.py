@@ -22,6 +22,7 @@ from support.processes import Child
 from support.waiting import PATIENCE
 
 TESTS = Path(__file__).parents[1]
+RECORDS = "Info", "Party", "Leader", "Stats", "KeyStats"  # These are copied, and get no stand-in.
 
 
 def importing(source):
@@ -36,7 +37,7 @@ def location():
 
 class Process(Child):
     def __init__(self, source, address):
-        self.address = str(address)
+        self.source, self.address = source, str(address)
         script = f"import {__name__} as remote; remote.serve({self.address!r})"
         self.launch([sys.executable, "-c", script], stdout=subprocess.PIPE, **importing(source))
         with self.process.stdout as output:
@@ -85,25 +86,35 @@ class StandIn:
     def __enter__(self):
         return self.__getattr__("__enter__")()
 
-    def __exit__(self, *_):
-        self.__getattr__("__exit__")(None, None, None)
+    def __exit__(self, kind, *_):
+        """Of an exception, only whether it is an `Exception` crosses over."""
+        kind = kind and (Exception if issubclass(kind, Exception) else BaseException)
+        self.__getattr__("__exit__")(kind, kind and kind(), None)
 
 
 def connect(url, **options):
     return dlock.Client(url, **options)
 
 
+def connect_compat(url, patience):
+    """A compat client of f843618. Within `patience`, its waiters neither poll nor expire."""
+    import dlock.compat
+
+    dlock.compat._line.RECHECK = dlock.compat._backend.LEASE = patience
+    return dlock.compat.Redis.from_url(url)
+
+
 _objects = {}
 
 
 def _export(value):
-    if value is None or isinstance(value, int | float | str | set):
+    if value is None or isinstance(value, int | float | str | bytes | set):
         return value
     if isinstance(value, list | tuple):
         return type(value)(map(_export, value))
     if isinstance(value, dict):
         return {key: _export(item) for key, item in value.items()}
-    if isinstance(value, dlock.Info | dlock.Party | dlock.Leader):
+    if type(value).__name__ in RECORDS:
         names = [field.name for field in dataclasses.fields(value)]
         return SimpleNamespace(**{name: _export(getattr(value, name)) for name in names})
     _objects[id(value)] = value

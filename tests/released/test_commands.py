@@ -18,7 +18,7 @@ from support.kinds import go_through
 from support.processes import Child
 from support.waiting import LONG, PATIENCE, eventually
 
-pytestmark = [pytest.mark.xdist_group("released"), pytest.mark.threads]
+pytestmark = pytest.mark.threads
 
 # A test run that a shell started in the background would hand down an ignored SIGINT.
 MAIN = """
@@ -28,8 +28,8 @@ runpy.run_module("dlock", run_name="__main__")
 """
 
 
-def invoke(*args):
-    result = CliRunner().invoke(main, args, catch_exceptions=False)
+def invoke(*args, env=None):
+    result = CliRunner().invoke(main, args, env=env, catch_exceptions=False)
     return result.exit_code, result.stdout
 
 
@@ -86,6 +86,44 @@ def test_json(line, status, in_release, client, url, namespace):
     new_status, new = invoke(*args)
     assert old_status == new_status == status
     assert shape(json.loads(old)) - shape(json.loads(new)) == set()
+
+
+@pytest.mark.since("f843618")
+@pytest.mark.parametrize(
+    "line",
+    [
+        "ls",
+        "top",
+        "show gate",
+        "show jobs",
+        "limit gate",
+        "limit jobs --key a",
+        "limit jobs --permits 1 --per-key none --rate 600/1m",
+        "limit jobs --key b --weight 2 --permits 1",
+        "limit jobs --reset",
+        "break -y gate",
+    ],
+)
+def test_json_of_gates_and_job_queues(line, in_release, client, spawn, url, namespace):
+    gate, jobs = client.gate("gate", 2, per_key=1, rate=(9, LONG)), client.jobs("jobs", 1)
+    jobs.configure(key="a", weight=3)
+    for key in "ab":
+        jobs.submit("text", key=key)
+    jobs.take().__enter__()
+    args = *line.split(), "--json", "--url", url, "--namespace", namespace
+    gate.acquire(key="a", priority=1)
+    spawn(gate.acquire, key="a")
+    eventually(gate.queue_length, 1)
+    (old_status, old), (new_status, new) = in_release(invoke, *args), invoke(*args)
+    assert old_status == new_status == 0
+    assert shape(json.loads(old)) - shape(json.loads(new)) == set()
+
+
+@pytest.mark.since("f843618")
+def test_the_server_and_namespace_come_from_the_environment(in_release, client, url, namespace):
+    args, env = ("show", "held"), {"DLOCK_URL": url, "DLOCK_NAMESPACE": namespace}
+    with client.lock("held"):
+        assert in_release(invoke, *args, env=env)[0] == invoke(*args, env=env)[0] == 0
 
 
 @pytest.mark.parametrize(
@@ -148,6 +186,15 @@ def test_the_status_of_a_run(args, status, both, client):
         assert statuses(both("run", *args)) == [status, status]
 
 
+@pytest.mark.since("f843618")
+@pytest.mark.parametrize(("key", "status"), [("busy", 1), ("{}", 7)])
+def test_the_status_of_a_run_at_a_gate(key, status, both, client):
+    options = f"-n --gate --permits 3 --per-key 1 --rate 9/1m --priority 2 --key {key}"
+    with client.gate("name", 3).hold(key="busy"):
+        runs = both("run", *options.split(), "name", "-c", "exit 7")
+        assert statuses(runs) == [status, status]
+
+
 def test_a_run_that_loses_its_lock(both, client):
     runs = both("run", "--lease", str(LONG), "{}", "--", "sh", "-c", "echo; exec sleep 60")
     for run, name in zip(runs, ["old", "new"], strict=True):
@@ -187,7 +234,8 @@ def test_serve_prints_its_url_and_ends_well(both):
     assert statuses(servers) == [0, 0]
 
 
-def test_the_release_stays_away_from_gates_and_job_queues(client, old, in_release, url, namespace):
+@pytest.mark.before("f843618")
+def test_format_1_stays_away_from_gates_and_job_queues(client, old, in_release, url, namespace):
     jobs = client.jobs("jobs", 1)
     jobs.submit(b"\xff is not JSON", key="a")
     with client.gate("gate", 1), client.lock("lock"):

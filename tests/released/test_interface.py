@@ -1,4 +1,4 @@
-"""All that the release offered is still there. More may be, if it asks nothing more of callers."""
+"""All that a release offered is still there. More may be, if it asks nothing more of callers."""
 
 import subprocess
 import sys
@@ -6,8 +6,6 @@ import sys
 import pytest
 
 from released import remote, surface
-
-pytestmark = pytest.mark.xdist_group("released")
 
 
 def breaches(old, new):
@@ -29,6 +27,16 @@ def test_the_library(in_release, url, namespace):
     assert "is called and awaited" in offered["dlock.asyncio.Condition.acquire"]
     assert "can be subscripted" in offered["dlock.Hold"]
     found = breaches(old, surface.library(url, namespace, only=offered))
+    assert not found, "\n".join(found)
+
+
+@pytest.mark.since("f843618")
+def test_compat_and_celery(in_release):
+    old = offered, _ = in_release(surface.integrations)
+    assert "derives from redis.lock.Lock" in offered["dlock.compat.Lock"]
+    assert "is awaited" in offered["dlock.compat.asyncio.Lock.acquire"]
+    assert "is 0 by default" in offered["dlock.celery.Gated.job_priority"]
+    found = breaches(old, surface.integrations(only=offered))
     assert not found, "\n".join(found)
 
 

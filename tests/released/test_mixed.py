@@ -7,16 +7,17 @@ import pytest
 
 import dlock
 from released.remote import StandIn
-from support import kinds
 from support.actors import Blocking
-from support.kinds import Gate, go_through, handle, obstacle
+from support.kinds import HELD, KINDS, Gate, go_through, handle, obstacle
 from support.waiting import BRIEF, LONG, eventually
 
-pytestmark = pytest.mark.xdist_group("released")
-HELD, KINDS = ([kind for kind in each if kind != "gate"] for each in (kinds.HELD, kinds.KINDS))
+
+def without_gate(names):
+    """The first release has no gates, so test_gates.py has their tests."""
+    return [kind for kind in names if kind != "gate"]
 
 
-@pytest.mark.parametrize("kind", HELD)
+@pytest.mark.parametrize("kind", without_gate(HELD))
 def test_a_holder_keeps_the_other_out(kind, one, other, fair):
     wanted = obstacle(other, kind, "name")
     with handle(one, kind, "name", fair=fair):
@@ -25,7 +26,7 @@ def test_a_holder_keeps_the_other_out(kind, one, other, fair):
     assert wanted.acquire(blocking=False)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", without_gate(KINDS))
 def test_a_waiter_is_woken_by_the_other(kind, one, other, fair, actor, spawn):
     owner = actor()
     gate = owner(Gate, one, kind, "name")

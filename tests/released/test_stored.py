@@ -6,8 +6,6 @@ import dlock
 from support.kinds import census
 from support.waiting import BRIEF, LONG, PATIENCE, eventually
 
-pytestmark = pytest.mark.xdist_group("released")
-
 # Text that has to be escaped, in a key or in a record.
 NAME, OWNER, TEXT = "}na{m}e é\n", 'job "42" %20 \\ é', "two words: 100% 🔒"
 
@@ -136,8 +134,8 @@ def assert_same(old, new, later):
             assert_same(old[key], new[key], later[key])
     elif hasattr(old, "__dict__"):
         for field, value in vars(old).items():
-            if field == "age":
-                assert value <= new.age <= later.age
+            if field in ("age", "oldest_wait"):
+                assert value <= getattr(new, field) <= getattr(later, field)
             elif field == "expires_in":
                 assert new.expires_in == pytest.approx(value, abs=PATIENCE)
             else:
