@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from dlock.cli._errors import reported
+from dlock.cli._output import report_errors
 
 __all__ = ["main"]
 
@@ -40,7 +40,7 @@ class _LazyGroup(click.Group):
             formatter.write_dl(list(_COMMANDS.items()))
 
     def invoke(self, ctx: click.Context) -> Any:
-        with reported():
+        with report_errors():
             return super().invoke(ctx)
 
 

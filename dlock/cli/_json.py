@@ -1,5 +1,8 @@
-"""The shapes of --json. Scripts rely on them, so they are spelled out and do not follow the
-library's classes by themselves: a field may be added, but none renamed or removed."""
+"""The output of --json.
+
+Scripts rely on these fields, so one may be added but none renamed or removed. They are listed by
+hand so that a change to the library's classes cannot change them.
+"""
 
 import json
 from collections.abc import Iterable, Iterator
@@ -48,7 +51,7 @@ def info(it: Info) -> Object:
 
 
 def detailed(it: Info, figures: Stats | None) -> Object:
-    """`figures` are those of a gate or a job queue."""
+    """`info`, and for a gate or a job queue its statistics too."""
     return info(it) | ({"stats": stats(figures)} if figures else {})
 
 

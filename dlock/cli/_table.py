@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 from dlock.cli._output import colored, paint
 
-GAP = "  "
-_WIDEST = 60  # one very long cell must not pad every other line
+_GAP = "  "
+_MAX_PADDED_WIDTH = 60  # one very long cell must not pad every other line
 
 
 @dataclass(frozen=True)
@@ -15,12 +15,12 @@ class Column:
     title: str
     right: bool = False
     style: str = ""
-    least: int | None = None  # how far it may shrink
-    drop: int = 0  # if shrinking is not enough, the highest goes first; 0 stays
-    whole: bool = False  # a cell that is too long gets a line to itself, and is not cut
+    min_width: int | None = None  # None means that the column does not shrink
+    drop_rank: int = 0  # if shrinking is not enough, the highest rank is left out first; 0 never is
+    never_cut: bool = False  # a cell that is too long gets a line to itself instead
 
 
-def cells(text: str) -> int:
+def _display_width(text: str) -> int:
     if text.isascii():
         return len(text)
     from rich.cells import cell_len  # slow to import, and seldom needed
@@ -30,29 +30,31 @@ def cells(text: str) -> int:
 
 def clip(text: str, room: int) -> str:
     """Cuts the middle, since names tend to share their start and differ at their end."""
-    if cells(text) <= room:
+    if _display_width(text) <= room:
         return text
     mark = "…" if (sys.stdout.encoding or "").lower().startswith("utf") else "~"
     head, tail = text[: room // 2], text[len(text) - (room - 1) // 2 :]
-    while head and cells(head + mark + tail) > room:
-        head, tail = (head, tail[1:]) if cells(tail) > cells(head) else (head[:-1], tail)
+    while head and _display_width(head + mark + tail) > room:
+        head, tail = (
+            (head, tail[1:]) if _display_width(tail) > _display_width(head) else (head[:-1], tail)
+        )
     return head + mark + tail
 
 
 def _fit(columns: Sequence[Column], wanted: list[int], width: int) -> dict[int, int]:
     """The width of each column that stays, by its index."""
-    least = {i: min(column.least or wanted[i], wanted[i]) for i, column in enumerate(columns)}
+    minimum = {i: min(column.min_width or wanted[i], wanted[i]) for i, column in enumerate(columns)}
 
     def excess(widths: dict[int, int]) -> int:
-        return sum(widths.values()) + len(GAP) * (len(widths) - 1) - width
+        return sum(widths.values()) + len(_GAP) * (len(widths) - 1) - width
 
-    for i in sorted(least, key=lambda i: -columns[i].drop):
-        if columns[i].drop and excess(least) > 0:
-            del least[i]
-    widths = {i: wanted[i] for i in least}
+    for i in sorted(minimum, key=lambda i: -columns[i].drop_rank):
+        if columns[i].drop_rank and excess(minimum) > 0:
+            del minimum[i]
+    widths = {i: wanted[i] for i in minimum}
     for _ in range(excess(widths)):
-        # The widest of those with slack gives way, and when none has any, the widest of all.
-        widths[max(widths, key=lambda i: (widths[i] > least[i], widths[i]))] -= 1
+        # Narrow the widest column that is above its minimum, or failing that the widest of all.
+        widths[max(widths, key=lambda i: (widths[i] > minimum[i], widths[i]))] -= 1
     return {i: max(room, 1) for i, room in widths.items()}
 
 
@@ -62,7 +64,7 @@ def table(
     """A heading, and the rows. Without a `width` nothing is cut or left out."""
     titles = [column.title for column in columns]
     wanted = [
-        min(max(map(cells, texts)), max(_WIDEST, width or 0))
+        min(max(map(_display_width, texts)), max(_MAX_PADDED_WIDTH, width or 0))
         for texts in zip(titles, *rows, strict=True)
     ]
     widths = dict(enumerate(wanted)) if width is None else _fit(columns, wanted, width)
@@ -72,17 +74,17 @@ def table(
         parts = []
         for i, room in widths.items():
             column, text = columns[i], row[i]
-            size = cells(text)
+            size = _display_width(text)
             if size > room and width is not None:
-                if column.whole:
+                if column.never_cut:
                     yield text
-                text = "" if column.whole else clip(text, room)
-                size = cells(text)
+                text = "" if column.never_cut else clip(text, room)
+                size = _display_width(text)
             if color:
                 text = paint(text, style or ("dim" if text == "-" else column.style))
             pad = " " * (room - size)
             parts.append(pad + text if column.right else text + pad)
-        yield GAP.join(parts).rstrip()
+        yield _GAP.join(parts).rstrip()
 
     yield from lines(titles, "bold")
     for row in rows:

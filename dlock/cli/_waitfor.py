@@ -25,7 +25,7 @@ class Step:
 
 
 @dataclass(frozen=True, slots=True)
-class Knot:
+class Deadlock:
     """Owners that all wait for each other: one short cycle among them, and all of their names."""
 
     cycle: list[Step]
@@ -34,43 +34,47 @@ class Knot:
 
 @dataclass(slots=True, eq=False)
 class _Node:
-    """An owner or, with `info`, a link that stands for one party and all before it in a line.
+    """An owner or, if `info` is set, a link in a chain that stands for that name's queue.
 
-    A waiter points at one link. An edge to everyone ahead would make a long queue quadratic.
+    An edge from each waiter to every party ahead of it would make a long queue quadratic. So a
+    waiter has one edge, to a link. A link has an edge to one party's owner, and a second edge to
+    the link of the party before. Each edge to or from an owner is labelled with its party.
     """
 
     info: Info | None = None
     edges: list[tuple[_Node, Party | None]] = field(default_factory=list)
 
 
-def knots(infos: Iterable[Info]) -> list[Knot]:
+def find_deadlocks(infos: Iterable[Info]) -> list[Deadlock]:
     found = [
-        Knot(_cycle(group), {node.info.name for node in group if node.info})
+        Deadlock(_cycle(group), {node.info.name for node in group if node.info})
         for group in _components(_graph(infos))
     ]
-    return sorted(found, key=lambda knot: min(knot.names))
+    return sorted(found, key=lambda deadlock: min(deadlock.names))
 
 
 def _graph(infos: Iterable[Info]) -> list[_Node]:
-    # Permits have no owner that must be the one to return them, nor do latches and barriers.
+    # Only here does a waiter depend on particular owners. Any holder may free a permit, and anyone
+    # may count down a latch or arrive at a barrier.
     queues = [info for info in infos if info.waiters and info.kind in ("lock", "election")]
     owners = {party.owner: _Node() for info in queues for party in info.waiters}
     for info in queues:
-        anyone: _Node | None = None
-        writers: _Node | None = None
-        present = set()
+        # Two chains, since a writer waits for everyone ahead of it and a reader only for writers.
+        last_link: _Node | None = None
+        last_writer_link: _Node | None = None
+        seen_owners = set()
         for party in chain(info.holders, info.waiters):
             if not (owner := owners.get(party.owner)):
                 continue  # it waits for nothing, so it is in no cycle
             exclusive = party.mode == "exclusive"
-            ahead = anyone if exclusive else writers
+            ahead = last_link if exclusive else last_writer_link
             # An owner's second request for a name comes from another of its threads, and re-enters.
-            if ahead and party.token is None and party.owner not in present:
+            if ahead and party.token is None and party.owner not in seen_owners:
                 owner.edges.append((ahead, party))
-            present.add(party.owner)
-            anyone = _link(info, owner, party, anyone)
+            seen_owners.add(party.owner)
+            last_link = _link(info, owner, party, last_link)
             if exclusive:
-                writers = _link(info, owner, party, writers)
+                last_writer_link = _link(info, owner, party, last_writer_link)
     return list(owners.values())
 
 
@@ -80,7 +84,7 @@ def _link(info: Info, owner: _Node, party: Party, before: _Node | None) -> _Node
 
 def _components(roots: list[_Node]) -> Iterator[list[_Node]]:
     """Tarjan's strongly connected components, without recursion. Lone nodes are left out."""
-    low: dict[_Node, int] = {}  # the lowest place on the stack that it reaches
+    low: dict[_Node, int] = {}  # the lowest place on the stack that each node can reach
     done: set[_Node] = set()
     stack: list[_Node] = []
     path: list[tuple[_Node, int, Iterator[tuple[_Node, Party | None]]]] = []
@@ -124,19 +128,19 @@ def _cycle(group: list[_Node]) -> list[Step]:
         if party and party.token is not None and target in members
     )
     start = next(holders, None) or next(node for node in group if not node.info)
-    came: dict[_Node, tuple[_Node, Step]] = {}
+    reached_from: dict[_Node, tuple[_Node, Step]] = {}
     walked: set[_Node] = set()
     frontier = deque([start])
-    while start not in came:
+    while start not in reached_from:
         owner = frontier.popleft()
         for target, step in _blockers(owner, members, walked):
-            if target not in came:
-                came[target] = owner, step
+            if target not in reached_from:
+                reached_from[target] = owner, step
                 frontier.append(target)
-    owner, step = came[start]
+    owner, step = reached_from[start]
     steps = [step]
     while owner is not start:
-        owner, step = came[owner]
+        owner, step = reached_from[owner]
         steps.append(step)
     return steps[::-1]
 
@@ -144,7 +148,7 @@ def _cycle(group: list[_Node]) -> list[Step]:
 def _blockers(
     owner: _Node, members: set[_Node], walked: set[_Node]
 ) -> Iterator[tuple[_Node, Step]]:
-    """Those it waits for, less the ones behind links that were `walked` already."""
+    """The owners that `owner` waits for, except through links that are in `walked` already."""
     for first, waiter in owner.edges:
         link: _Node | None = first
         while link and link in members and link not in walked:

@@ -5,13 +5,12 @@ import sys
 import click
 
 from dlock import Client, Party
-from dlock.cli import _arguments, _json
-from dlock.cli._errors import redact
-from dlock.cli._options import Target, server_options
-from dlock.cli._output import EXIT_NO, remark, width, write
-from dlock.cli._parties import parties
-from dlock.cli._scheduled import waiting
-from dlock.cli._text import counted, plain
+from dlock.cli import _json
+from dlock.cli._gates import backlog
+from dlock.cli._options import Target, name_argument, server_options
+from dlock.cli._output import EXIT_NO, redact, width, write, write_stderr
+from dlock.cli._text import counted, escape
+from dlock.cli._views import party_table
 
 _WARNING = (
     "A holder is told at once, but nothing stops its work: "
@@ -20,7 +19,7 @@ _WARNING = (
 
 
 @click.command("break")
-@_arguments.name
+@name_argument
 @click.option("-y", "--yes", is_flag=True, help="Do not ask. Needed without a terminal.")
 @click.option(
     "--up-to",
@@ -42,36 +41,38 @@ def command(name: str, yes: bool, up_to: int | None, as_json: bool, target: Targ
     if as_json:
         _json.write_object({"name": name, "broken": _json.parties(broken)})
     elif broken:
-        write([f"Took {plain(name)} from {counted(len(broken), 'holder')}."])
-        if yes:  # or else they have just been shown
-            write(parties(broken, width(), holding=True))
+        write([f"Took {escape(name)} from {counted(len(broken), 'holder')}."])
+        if yes:  # without --yes, the question has just shown the holders
+            write(party_table(broken, width(), holding=True))
     if not broken:
         raise click.exceptions.Exit(EXIT_NO)
 
 
 def _break(client: Client, name: str, up_to: int | None, yes: bool) -> list[Party]:
-    info, shown = client.info(name), plain(redact(name))
+    info, shown = client.info(name), escape(redact(name))
     if info and info.kind in ("latch", "barrier"):
-        return _nothing(f"{shown} is a {info.kind}, which nobody holds.")
+        return _nothing_broken(f"{shown} is a {info.kind}, which nobody holds.")
     if not (info and info.holders):
-        return _nothing(f"{shown} is not held.")
+        return _nothing_broken(f"{shown} is not held.")
     holders = [party for party in info.holders if up_to is None or (party.token or 0) <= up_to]
     if not holders:
-        return _nothing(f"Every holder of {shown} has a token above {up_to}.")
+        return _nothing_broken(f"Every holder of {shown} has a token above {up_to}.")
     if not yes:
-        backlog = counted(waiting(info), "waiting job" if info.kind == "jobs" else "waiter")
-        remark(f"{shown} has {backlog}, and is held by:")
-        remark("\n".join(parties(holders, width(sys.stderr), holding=True)))
+        waiting = counted(backlog(info), "waiting job" if info.kind == "jobs" else "waiter")
+        write_stderr(f"{shown} has {waiting}, and is held by:")
+        write_stderr("\n".join(party_table(holders, width(sys.stderr), holding=True)))
         if info.kind == "jobs":
-            remark("Their jobs will go back in line, and run again.")
-        if not _agreed():
-            return _nothing("Left as it is.")
+            write_stderr("Their jobs will go back in line, and run again.")
+        if not _confirm():
+            return _nothing_broken("Left as it is.")
     # Tokens only grow, so this spares whoever came after the holders that were seen.
     broken = client.break_lock(name, up_to=holders[-1].token)
-    return broken or _nothing(f"{shown} was let go in the meantime, and any new holder is spared.")
+    return broken or _nothing_broken(
+        f"{shown} was let go in the meantime, and any new holder is spared."
+    )
 
 
-def _agreed() -> bool:
+def _confirm() -> bool:
     # With stderr sent elsewhere, the question would wait unseen.
     if not (sys.stdin and sys.stdin.isatty() and sys.stderr.isatty()):
         raise click.UsageError("there is no terminal to ask on: give --yes to break it")
@@ -79,10 +80,10 @@ def _agreed() -> bool:
     click.echo("Break it? [y/N] ", nl=False, err=True)
     answer = sys.stdin.buffer.readline()
     if not answer.endswith(b"\n"):
-        remark("")
+        write_stderr("")
     return answer.strip().lower() in (b"y", b"yes")
 
 
-def _nothing(why: str) -> list[Party]:
-    remark(f"{why} Nothing was broken.")
+def _nothing_broken(why: str) -> list[Party]:
+    write_stderr(f"{why} Nothing was broken.")
     return []

@@ -7,17 +7,15 @@ from typing import Any
 import click
 
 from dlock import Client, Gate, Jobs, Stats
-from dlock.cli import _arguments, _json, _scheduled
-from dlock.cli._errors import redact
-from dlock.cli._options import Target, server_options
-from dlock.cli._output import width, write
-from dlock.cli._rate import rate
+from dlock.cli import _gates, _json
+from dlock.cli._options import Target, check_key, name_argument, rate, server_options
+from dlock.cli._output import redact, width, write
 from dlock.cli._table import Column, table
-from dlock.cli._text import NO_LIMIT, key_name, limit, plain
+from dlock.cli._text import NO_LIMIT, Rate, escape, key_name, limit
 
 
 def _or_none(convert: Callable[[str], object]) -> Callable[[str], object]:
-    """The word stays a word for now, since click gives None for an option that is left out."""
+    """Also accept "none". It stays a string, because None means that the option was left out."""
     return lambda typed: typed if typed == NO_LIMIT else convert(typed)
 
 
@@ -28,7 +26,7 @@ def _count(typed: str) -> int:
 
 
 @click.command("limit")
-@_arguments.name
+@name_argument
 @click.option(
     "--permits",
     metavar="N|none",
@@ -44,7 +42,7 @@ def _count(typed: str) -> int:
     type=_or_none(rate),
     help="How many may start in that time, such as 600/1m.",
 )
-@click.option("--key", metavar="KEY", callback=_arguments.key, help="Deal with this key alone.")
+@click.option("--key", metavar="KEY", callback=check_key, help="Deal with this key alone.")
 @click.option("--weight", metavar="N", type=int, help="How many starts --key gets in a turn.")
 @click.option("--reset", is_flag=True, help="Remove all stored limits, or those of --key.")
 @_json.option
@@ -64,8 +62,8 @@ def command(
       dlock limit llm --reset
     """
     limits: dict[str, Any] = {
-        what: None if value == NO_LIMIT else value
-        for what, value in typed.items()
+        setting: None if value == NO_LIMIT else value
+        for setting, value in typed.items()
         if value is not None
     }
     if reset and limits:
@@ -96,15 +94,15 @@ def command(
 def _handle(client: Client, name: str) -> Gate | Jobs:
     info = client.info(name)
     kind = info.kind if info else "gate"  # an unused name's limits serve a later job queue too
-    if kind not in _scheduled.KINDS:
+    if kind not in _gates.KINDS:
         raise click.ClickException(
-            f"{plain(redact(name))} is of the kind {plain(kind)}, not a gate or a job queue"
+            f"{escape(redact(name))} is of the kind {escape(kind)}, not a gate or a job queue"
         )
-    return _scheduled.handle(client, name, kind)
+    return _gates.handle(client, name, kind)
 
 
-def _stored(stored: Mapping[str, int | tuple[int, float] | None], what: str) -> str:
-    return limit(stored[what]) if what in stored else "-"
+def _stored(stored: Mapping[str, int | Rate | None], setting: str) -> str:
+    return limit(stored[setting]) if setting in stored else "-"
 
 
 def _lines(stats: Stats) -> Iterator[str]:
@@ -112,8 +110,8 @@ def _lines(stats: Stats) -> Iterator[str]:
     yield from table(
         (Column("LIMIT"), Column("IN FORCE", right=True), Column("STORED", right=True)),
         [
-            (what.replace("_", "-"), limit(value), _stored(stats.stored, what))
-            for what, value in in_force.items()
+            (setting.replace("_", "-"), limit(value), _stored(stats.stored, setting))
+            for setting, value in in_force.items()
         ],
         width(),
     )
@@ -121,7 +119,7 @@ def _lines(stats: Stats) -> Iterator[str]:
         yield ""
         yield from table(
             (
-                Column("KEY", style="cyan", least=12, whole=True),
+                Column("KEY", style="cyan", min_width=12, never_cut=True),
                 Column("PERMITS", right=True),
                 Column("WEIGHT", right=True),
             ),

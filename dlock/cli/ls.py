@@ -2,15 +2,15 @@
 
 import click
 
-from dlock.cli import _arguments, _json
-from dlock.cli._options import Target, server_options
-from dlock.cli._output import remark, width, write
-from dlock.cli._overview import overview, rows
-from dlock.cli._text import plain
+from dlock.cli import _json
+from dlock.cli._options import Target, pattern_argument, server_options
+from dlock.cli._output import width, write, write_stderr
+from dlock.cli._text import escape
+from dlock.cli._views import overview, rows
 
 
 @click.command("ls")
-@_arguments.pattern
+@pattern_argument
 @_json.option
 @server_options()
 def command(pattern: str, as_json: bool, target: Target) -> None:
@@ -27,4 +27,4 @@ def command(pattern: str, as_json: bool, target: Target) -> None:
         write(overview([row for info in infos for row in rows(info)], width(), whole_names=True))
     else:
         what = "Nothing" if pattern == "*" else "No matching name"
-        remark(f"{what} is in use in the namespace {plain(target.namespace)}.")
+        write_stderr(f"{what} is in use in the namespace {escape(target.namespace)}.")

@@ -10,7 +10,7 @@ import click
 
 from dlock import UnavailableError
 from dlock.cli._options import refuse_memory, time_or_lease
-from dlock.cli._output import remark, write
+from dlock.cli._output import write, write_stderr
 from dlock.embedded import Server
 
 
@@ -43,8 +43,10 @@ def command(port: int, url: str | None, **ignored: object) -> None:
     try:
         with suppress(KeyboardInterrupt), Server(port or None) as server:
             write([server.url])
-            remark(f"Ready. Ctrl-C stops it, and drops its data.\n  export DLOCK_URL={server.url}")
-            _outlast(server)
+            write_stderr(
+                f"Ready. Ctrl-C stops it, and drops its data.\n  export DLOCK_URL={server.url}"
+            )
+            _wait_until_gone(server)
             raise UnavailableError("the embedded server has stopped")
     except UnavailableError as error:
         if "in use" in str(error):
@@ -52,8 +54,8 @@ def command(port: int, url: str | None, **ignored: object) -> None:
         raise
 
 
-def _outlast(server: Server) -> None:
-    """Returns once the server is gone, as after a SHUTDOWN. A mere hang-up may be a CLIENT KILL."""
+def _wait_until_gone(server: Server) -> None:
+    """Return once the server refuses connections. One closed connection may be a CLIENT KILL."""
     while True:
         try:
             idle = socket.create_connection(("127.0.0.1", server.port))

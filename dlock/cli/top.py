@@ -9,33 +9,31 @@ from dataclasses import dataclass, replace
 import click
 
 from dlock import Client, DlockError, Info, Stats
-from dlock.cli import _arguments, _json, _scheduled
-from dlock.cli._cooling import headcount
-from dlock.cli._errors import redact
-from dlock.cli._options import Target, server_options
-from dlock.cli._output import paint, width, write
-from dlock.cli._overview import Row, longest_hold, longest_wait, overview, rows
+from dlock.cli import _gates, _json
+from dlock.cli._options import Target, pattern_argument, server_options
+from dlock.cli._output import paint, redact, width, write
 from dlock.cli._screen import display
 from dlock.cli._table import clip
-from dlock.cli._text import counted, plain
+from dlock.cli._text import count_holders, counted, escape
+from dlock.cli._views import Row, longest_hold, longest_wait, overview, rows
 
-_ON_SCREEN = 100  # names; the live view asks for the keys of no others, which costs requests
+_MAX_DETAILED = 100  # the live view reads the keys of this many names, since each costs requests
 
 
-def _checked(ctx: click.Context, param: click.Parameter, seconds: float) -> float:
+def _check_interval(ctx: click.Context, param: click.Parameter, seconds: float) -> float:
     if not 0.1 <= seconds <= 3600:  # click's own range lets NaN through
         raise click.BadParameter("it must be from 0.1 to 3600 seconds")
     return seconds
 
 
 @click.command("top")
-@_arguments.pattern
+@pattern_argument
 @click.option(
     "--interval",
     metavar="SECONDS",
     default=1.0,
     show_default=True,
-    callback=_checked,
+    callback=_check_interval,
     help="The pause between looks.",
 )
 @click.option("--once", is_flag=True, help="Print one look, as when there is no terminal.")
@@ -49,69 +47,71 @@ def command(pattern: str, interval: float, once: bool, as_json: bool, target: Ta
     prints one look.
     """
     namespace = target.namespace
-    title = plain(namespace if pattern == "*" else f"{namespace} {redact(pattern)}")
-    # A call retries for one lease, and until it gives up an outage would not show.
+    title = escape(namespace if pattern == "*" else f"{namespace} {redact(pattern)}")
+    # A call retries for one lease before it fails, so a short lease lets an outage show soon.
     with target.connect(lease=1) as client:
         if as_json:
-            look = _look(client, pattern)
-            _json.write_list(_json.detailed(it, look.stats.get(it.name)) for it in look.infos)
+            snapshot = _take_snapshot(client, pattern)
+            _json.write_list(
+                _json.detailed(it, snapshot.stats.get(it.name)) for it in snapshot.infos
+            )
         elif once or not sys.stdout.isatty() or os.getenv("TERM") == "dumb":
-            write(_frame(title, _look(client, pattern), width(), None))
+            write(_frame(title, _take_snapshot(client, pattern), width(), None))
         else:
-            display(_Watcher(client, pattern, interval, title).draw)
+            display(_Poller(client, pattern, interval, title).draw)
 
 
 @dataclass(frozen=True)
-class _Look:
+class _Snapshot:
     infos: list[Info]
     stats: dict[str, Stats]
     totals: str
     time: str
-    trouble: str = ""  # why there is no newer one
+    error: str = ""  # why the last attempt at a newer snapshot failed
 
 
-def _look(client: Client, pattern: str, detailed: int | None = None) -> _Look:
-    """Only the first `detailed` names get their keys."""
+def _take_snapshot(client: Client, pattern: str, detailed: int | None = None) -> _Snapshot:
+    """Read the names, busiest first, and the keys of the first `detailed` names or of all."""
     infos = client.infos(pattern)
     stats: dict[str, Stats] = {}
 
     def rank(info: Info) -> tuple[float, ...]:
         longest = longest_wait(info, stats.get(info.name)) or 0
-        return -_scheduled.waiting(info), -longest, -longest_hold(info)
+        return -_gates.backlog(info), -longest, -longest_hold(info)
 
     infos.sort(key=rank)
     for info in infos[:detailed]:
-        if found := _scheduled.stats(client, info):
+        if found := _gates.stats(client, info):
             stats[info.name] = found
-    if stats:  # only they tell how long jobs have waited
+    if stats:  # sort again, now that it is known how long jobs have waited
         infos.sort(key=rank)
     totals = (
         counted(len(infos), "name"),
-        headcount(party for info in infos for party in info.holders),
-        counted(sum(map(_scheduled.waiting, infos)), "waiter"),
+        count_holders(party for info in infos for party in info.holders),
+        counted(sum(map(_gates.backlog, infos)), "waiter"),
     )
-    return _Look(infos, stats, ", ".join(totals), time.strftime("%H:%M:%S"))
+    return _Snapshot(infos, stats, ", ".join(totals), time.strftime("%H:%M:%S"))
 
 
-def _rows(look: _Look, room: int | None) -> tuple[list[Row], int]:
+def _rows(snapshot: _Snapshot, room: int | None) -> tuple[list[Row], int]:
     """The rows that fit, and how many names are left out."""
     found: list[Row] = []
-    for shown, info in enumerate(look.infos):
+    for shown, info in enumerate(snapshot.infos):
         if room is not None and len(found) >= room:
-            return found[:room], len(look.infos) - shown
-        found += rows(info, look.stats.get(info.name))
+            return found[:room], len(snapshot.infos) - shown
+        found += rows(info, snapshot.stats.get(info.name))
     return found[:room], 0
 
 
-def _frame(title: str, look: _Look, columns: int | None, lines: int | None) -> list[str]:
+def _frame(title: str, snapshot: _Snapshot, columns: int | None, lines: int | None) -> list[str]:
     def line(text: str, style: str) -> str:
         return paint(text if columns is None else clip(text, columns), style)
 
-    shown, hidden = _rows(look, None if lines is None else max(lines - 4, 1))
-    heading = f"{look.time}  {title}: {look.totals}"
+    shown, hidden = _rows(snapshot, None if lines is None else max(lines - 4, 1))
+    heading = f"{snapshot.time}  {title}: {snapshot.totals}"
     frame = [
-        line(look.totals if columns and len(heading) > columns else heading, "bold"),
-        line(look.trouble and f"Stale: {look.trouble}", "red"),
+        line(snapshot.totals if columns and len(heading) > columns else heading, "bold"),
+        line(snapshot.error and f"Stale: {snapshot.error}", "red"),
         *overview(shown, columns, whole_names=False),
     ]
     if lines is not None:
@@ -120,13 +120,13 @@ def _frame(title: str, look: _Look, columns: int | None, lines: int | None) -> l
     return frame
 
 
-class _Watcher:
-    """Looks on a thread of its own, so that keys work during a long scan or an outage."""
+class _Poller:
+    """Takes snapshots on its own thread, so that q works during a long scan or an outage."""
 
     def __init__(self, client: Client, pattern: str, interval: float, title: str) -> None:
         self._title = title
-        self._latest: _Look | Exception | None = None
-        threading.Thread(target=self._watch, args=(client, pattern, interval), daemon=True).start()
+        self._latest: _Snapshot | Exception | None = None
+        threading.Thread(target=self._poll, args=(client, pattern, interval), daemon=True).start()
 
     def draw(self, columns: int, lines: int) -> list[str]:
         latest = self._latest
@@ -134,16 +134,16 @@ class _Watcher:
             raise latest
         return _frame(self._title, latest, columns, lines) if latest else ["Looking..."]
 
-    def _watch(self, client: Client, pattern: str, interval: float) -> None:
+    def _poll(self, client: Client, pattern: str, interval: float) -> None:
         while True:
             start = time.monotonic()
             try:
-                self._latest = _look(client, pattern, _ON_SCREEN)
+                self._latest = _take_snapshot(client, pattern, _MAX_DETAILED)
             except Exception as error:
-                if not (isinstance(error, DlockError) and isinstance(self._latest, _Look)):
+                if not (isinstance(error, DlockError) and isinstance(self._latest, _Snapshot)):
                     self._latest = error
                     return
-                self._latest = replace(self._latest, trouble=plain(redact(str(error))))
+                self._latest = replace(self._latest, error=escape(redact(str(error))))
                 time.sleep(interval)
             else:
                 # However many names there are, Redis is left alone for half of the time.

@@ -8,7 +8,7 @@ import pytest
 
 from dlock import Info, Interrupt, Interrupted, Party
 from dlock.cli import deadlocks
-from dlock.cli._waitfor import knots
+from dlock.cli._waitfor import find_deadlocks
 from support.commands import Commands
 from support.waiting import eventually, takes
 
@@ -17,7 +17,7 @@ pytestmark = pytest.mark.threads
 
 @pytest.fixture
 def cli(url, namespace, monkeypatch):
-    monkeypatch.setattr(deadlocks, "PAUSE", 0)
+    monkeypatch.setattr(deadlocks, "RECHECK_AFTER", 0)
     return Commands(url, namespace)
 
 
@@ -36,7 +36,7 @@ def wants(client):
 
 @pytest.mark.parametrize("few", [1000, 0], ids=["by name", "by scan"])
 def test_two_owners_and_a_bystander(cli, connect, actor, wants, monkeypatch, few):
-    monkeypatch.setattr(deadlocks, "_FEW", few)
+    monkeypatch.setattr(deadlocks, "_MAX_LOOKUPS", few)
     ann, bob, cy = (
         {name: connect().lock(name, owner=owner) for name in "ab"}
         for owner in ("ann\x1b", "bob", "cy")
@@ -142,7 +142,7 @@ def info(name, holders, waiters, kind="lock"):
     ids=["readers in line", "permits", "one owner twice in line", "re-entry"],
 )
 def test_what_is_no_deadlock(infos):
-    assert knots(infos) == []
+    assert find_deadlocks(infos) == []
 
 
 def test_long_queues_and_long_cycles_take_linear_time():
@@ -151,7 +151,7 @@ def test_long_queues_and_long_cycles_take_linear_time():
     crowd = [info("1", readers, writers), info("2", writers[-1:], map(str.upper, readers))]
     ring = [info(f"n{i}", [f"O{i}"], [f"O{(i + 1) % size}"]) for i in range(size)]
     with takes():
-        assert [len(knot.cycle) for knot in knots(crowd + ring)] == [2, size]
+        assert [len(deadlock.cycle) for deadlock in find_deadlocks(crowd + ring)] == [2, size]
 
 
 def test_the_graph_agrees_with_the_definition():
@@ -179,10 +179,12 @@ def check(infos):
             reach.add((a, b))
     groups = {frozenset(b for b in "abcde" if {(a, b), (b, a)} <= reach) for a in "abcde"}
 
-    found = knots(infos)
+    found = find_deadlocks(infos)
     assert len(found) == len(groups - {frozenset()})
-    for knot in found:
-        for step, after in zip(knot.cycle, knot.cycle[1:] + knot.cycle[:1], strict=True):
+    for deadlock in found:
+        for step, after in zip(
+            deadlock.cycle, deadlock.cycle[1:] + deadlock.cycle[:1], strict=True
+        ):
             assert (step.waiter.owner, step.blocker.owner, step.name) in edges
             assert step.blocker.owner == after.waiter.owner
-            assert step.name in knot.names
+            assert step.name in deadlock.names

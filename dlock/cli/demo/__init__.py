@@ -8,7 +8,7 @@ import click
 
 from dlock.cli._options import Target, server_options
 from dlock.cli.demo import _scenes
-from dlock.cli.demo._crew import Crew, Stage, open_store
+from dlock.cli.demo._workers import Setup, WorkerPool, open_store
 from dlock.embedded import Server
 
 
@@ -29,8 +29,8 @@ def command(target: Target) -> None:
     view = View()
     with ExitStack() as stack:
         url = stack.enter_context(Server()).url if target.url is None else target.url
-        stage = Stage(replace(target, url=url), prefix=f"demo-{secrets.token_hex(8)}")
-        client = stack.enter_context(stage.target.connect())
+        setup = Setup(replace(target, url=url), prefix=f"demo-{secrets.token_hex(8)}")
+        client = stack.enter_context(setup.target.connect())
         try:
             store = stack.enter_context(open_store(url))
         except ValueError:
@@ -38,28 +38,28 @@ def command(target: Target) -> None:
                 "the demo needs a server that processes can share: "
                 "give --url a redis, rediss, valkey, valkeys, unix or redis+sentinel URL"
             ) from None
-        client.lock(stage.name("fair")).locked()  # a bad server fails here, before any output
-        stack.callback(_scenes.clean_up, stage, store)
+        client.lock(setup.name("fair")).locked()  # a bad server fails here, before any output
+        stack.callback(_scenes.clean_up, setup, store)
         if target.restart_grace:  # so that no scene times the wait for a server that is new
-            with client.lock(stage.name("fair")):
+            with client.lock(setup.name("fair")):
                 pass
-        crew = stack.enter_context(Crew(stage))
+        pool = stack.enter_context(WorkerPool(setup))
 
-        view.opening(crew.pids, url, embedded=target.url is None)
+        view.opening(pool.pids, url, embedded=target.url is None)
         with view.scene("One bank account"):
-            unlocked = _scenes.bank(crew, store, locked=False)
-            locked = _scenes.bank(crew, store, locked=True)
+            unlocked = _scenes.bank(pool, store, locked=False)
+            locked = _scenes.bank(pool, store, locked=True)
         view.bank(unlocked, locked)
         with view.scene("Who goes next"):
-            fair = _scenes.contest(crew, fair=True)
-            nonfair = _scenes.contest(crew, fair=False)
+            fair = _scenes.contest(pool, fair=True)
+            nonfair = _scenes.contest(pool, fair=False)
         view.contests(fair, nonfair)
         with view.scene("A small tenant and a flood"):
-            in_line = _scenes.flood(crew, client, gated=False)
-            gated = _scenes.flood(crew, client, gated=True)
+            in_line = _scenes.flood(pool, client, gated=False)
+            gated = _scenes.flood(pool, client, gated=True)
         view.floods(in_line, gated)
         with view.scene("The holder is killed"):
-            crash = _scenes.crash(crew, client)
+            crash = _scenes.crash(pool, client)
         view.crash(crash)
 
     if locked.balance != locked.deposited:

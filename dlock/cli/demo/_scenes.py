@@ -14,7 +14,7 @@ import click
 import redis
 
 import dlock
-from dlock.cli.demo._crew import NAMES, PATIENCE, Crew, Stage, Store, Worker
+from dlock.cli.demo._workers import NAMES, TIMEOUT, Setup, Store, Worker, WorkerPool
 
 DEPOSITS = 100
 AMOUNT = 10
@@ -55,76 +55,76 @@ class Crash:
     successors: list[Turn]
 
 
-def bank(crew: Crew, store: Store, *, locked: bool) -> Ledger:
+def bank(pool: WorkerPool, store: Store, *, locked: bool) -> Ledger:
     """Every process deposits into one account."""
-    store.set(crew.stage.balance_key, 0, ex=_BALANCE_TTL)
-    crew.run(_connect)
-    deposited = sum(crew.run(_deposit, locked))
-    return Ledger(deposited, _balance(crew.stage, store))
+    store.set(pool.setup.balance_key, 0, ex=_BALANCE_TTL)
+    pool.run(_connect)
+    deposited = sum(pool.run(_deposit, locked))
+    return Ledger(deposited, _balance(pool.setup, store))
 
 
-def contest(crew: Crew, *, fair: bool) -> list[Turn]:
+def contest(pool: WorkerPool, *, fair: bool) -> list[Turn]:
     """Every process asks for the lock again as soon as it has released it."""
-    turns = crew.run(_compete, fair, time.monotonic() + CONTEST_TIME)
+    turns = pool.run(_compete, fair, time.monotonic() + CONTEST_TIME)
     return sorted(chain.from_iterable(turns), key=attrgetter("got"))
 
 
-def flood(crew: Crew, client: dlock.Client, *, gated: bool) -> list[Turn]:
+def flood(pool: WorkerPool, client: dlock.Client, *, gated: bool) -> list[Turn]:
     """One tenant's processes fill the queue, and then the small tenant's joins it."""
-    permits = _permits(client, crew.stage, gated)
-    with ExitStack() as shut:  # until all have queued, so that both rounds start alike
+    permits = _permits(client, pool.setup, gated)
+    with ExitStack() as held:  # every permit, until all have queued, so both rounds start alike
         for _ in range(FLOOD_PERMITS):
-            shut.enter_context(permits.hold(PATIENCE))
+            held.enter_context(permits.hold(TIMEOUT))
         queued = 0
         for name in NAMES:
             calls = SMALL_CALLS if name == SMALL else FLOOD_CALLS
-            crew.start(name, _call_at_once, gated, calls)
+            pool.start(name, _call_at_once, gated, calls)
             queued += calls
             _await_queue(permits, queued, name)
-    return sorted(chain.from_iterable(map(crew.result, NAMES)), key=attrgetter("got"))
+    return sorted(chain.from_iterable(map(pool.result, NAMES)), key=attrgetter("got"))
 
 
-def crash(crew: Crew, client: dlock.Client) -> Crash:
+def crash(pool: WorkerPool, client: dlock.Client) -> Crash:
     """One process takes the lock, the others queue up, and the first gets SIGKILL."""
     victim, others = NAMES[0], NAMES[1:]
-    crew.start(victim, _take_and_keep)
-    asked, got, token = crew.result(victim)
-    lock = client.lock(crew.stage.name("crash"))
+    pool.start(victim, _take_and_keep)
+    asked, got, token = pool.result(victim)
+    lock = client.lock(pool.setup.name("crash"))
     for place, name in enumerate(others, start=1):
         time.sleep(0.15)  # so that the timeline shows the order of arrival
-        crew.start(name, _take_over)
+        pool.start(name, _take_over)
         _await_queue(lock, place, name)
     time.sleep(max(0.0, got + _CRASH_AFTER - time.monotonic()))
     killed = time.monotonic()
-    crew.kill(victim)
-    successors = sorted((crew.result(name) for name in others), key=attrgetter("got"))
+    pool.kill(victim)
+    successors = sorted((pool.result(name) for name in others), key=attrgetter("got"))
     return Crash(Turn(victim, asked, got, killed, token), successors)
 
 
-def clean_up(stage: Stage, store: Store) -> None:
+def clean_up(setup: Setup, store: Store) -> None:
     """Delete the run's keys now. Left alone, a lock's last token lingers for a lease."""
-    locks = [f"{stage.target.namespace}:{{{stage.name(lock)}}}" for lock in _LOCKS]
+    locks = [f"{setup.target.namespace}:{{{setup.name(lock)}}}" for lock in _LOCKS]
     with suppress(redis.RedisError):  # all of them expire anyway
         for _ in range(2):  # Redis may run a killed worker's last request after the first
-            store.delete(stage.balance_key, *locks)
+            store.delete(setup.balance_key, *locks)
 
 
 def _await_queue(lock: dlock.Lock | dlock.Semaphore | dlock.Gate, length: int, who: str) -> None:
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.monotonic() + TIMEOUT
     while lock.queue_length() < length:
         if time.monotonic() > deadline:
             raise click.ClickException(f"process {who} never joined the queue")
         time.sleep(0.01)
 
 
-def _permits(client: dlock.Client, stage: Stage, gated: bool) -> dlock.Semaphore | dlock.Gate:
+def _permits(client: dlock.Client, setup: Setup, gated: bool) -> dlock.Semaphore | dlock.Gate:
     if gated:
-        return client.gate(stage.name("gate"), FLOOD_PERMITS)
-    return client.semaphore(stage.name("semaphore"), FLOOD_PERMITS, fair=True)
+        return client.gate(setup.name("gate"), FLOOD_PERMITS)
+    return client.semaphore(setup.name("semaphore"), FLOOD_PERMITS, fair=True)
 
 
-def _balance(stage: Stage, store: Store) -> int:
-    balance = store.get(stage.balance_key)
+def _balance(setup: Setup, store: Store) -> int:
+    balance = store.get(setup.balance_key)
     return int(balance) if isinstance(balance, bytes | str) else 0
 
 
@@ -134,22 +134,22 @@ def _balance(stage: Stage, store: Store) -> int:
 def _connect(worker: Worker) -> None:
     """Get start-up out of the way, so that the processes really do run at the same time."""
     worker.store.ping()
-    worker.client.lock(worker.stage.name("account")).locked()
+    worker.client.lock(worker.setup.name("account")).locked()
 
 
 def _deposit(worker: Worker, locked: bool) -> int:
-    stage = worker.stage
-    guard = worker.client.lock(stage.name("account")) if locked else nullcontext()
+    setup = worker.setup
+    guard = worker.client.lock(setup.name("account")) if locked else nullcontext()
     for _ in range(DEPOSITS):
         with guard:
-            balance = _balance(stage, worker.store)
+            balance = _balance(setup, worker.store)
             time.sleep(0.001)  # the work between a read and its write
-            worker.store.set(stage.balance_key, balance + AMOUNT, ex=_BALANCE_TTL)
+            worker.store.set(setup.balance_key, balance + AMOUNT, ex=_BALANCE_TTL)
     return DEPOSITS * AMOUNT
 
 
 def _compete(worker: Worker, fair: bool, until: float) -> list[Turn]:
-    lock = worker.client.lock(worker.stage.name("fair" if fair else "nonfair"), fair=fair)
+    lock = worker.client.lock(worker.setup.name("fair" if fair else "nonfair"), fair=fair)
     turns = [_take_turn(worker, lock, CONTEST_HOLD)]
     while time.monotonic() < until:
         turns.append(_take_turn(worker, lock, CONTEST_HOLD))
@@ -157,7 +157,7 @@ def _compete(worker: Worker, fair: bool, until: float) -> list[Turn]:
 
 
 def _call_at_once(worker: Worker, gated: bool, calls: int) -> list[Turn]:
-    permits = _permits(worker.client, worker.stage, gated)
+    permits = _permits(worker.client, worker.setup, gated)
     tenant = "small" if worker.name == SMALL else "flood"
 
     def call(_: int) -> Turn:
@@ -169,7 +169,7 @@ def _call_at_once(worker: Worker, gated: bool, calls: int) -> list[Turn]:
 
 
 def _crash_lock(worker: Worker) -> dlock.Lock:
-    return worker.client.lock(worker.stage.name("crash"), fair=True, lease=CRASH_LEASE)
+    return worker.client.lock(worker.setup.name("crash"), fair=True, lease=CRASH_LEASE)
 
 
 def _take_and_keep(worker: Worker) -> tuple[float, float, int | None]:

@@ -10,10 +10,10 @@ from rich.padding import Padding
 from rich.table import Table
 from rich.text import Text
 
-from dlock.cli._errors import redact
+from dlock.cli._output import redact
 from dlock.cli.demo import _scenes
-from dlock.cli.demo._crew import NAMES
 from dlock.cli.demo._scenes import Crash, Ledger, Turn
+from dlock.cli.demo._workers import NAMES
 
 _COLOURS = dict(zip(NAMES, ("cyan", "magenta", "yellow", "blue"), strict=True))
 _INDENT = 3
@@ -113,7 +113,7 @@ class View:
             )
 
     def crash(self, crash: Crash) -> None:
-        victim, heir, glyphs = crash.victim, crash.successors[0], self._glyphs
+        victim, successor, glyphs = crash.victim, crash.successors[0], self._glyphs
         self._say(
             f"{_who(victim.who)} renews a {_scenes.CRASH_LEASE:g} s lease until it gets SIGKILL.   "
             f"[bold red]{glyphs.killed}[/] killed  {glyphs.leased} lease running out\n"
@@ -121,8 +121,9 @@ class View:
         turns = [victim, *crash.successors]
         self._timeline(turns, turns[-1].left - victim.got, crash)
         self._say(
-            f"{_who(heir.who)} took over [bold]{_ms(heir.got - victim.left)}[/] after the kill.\n"
-            f"The fencing token rose from {victim.token} to {heir.token},\n"
+            f"{_who(successor.who)} took over "
+            f"[bold]{_ms(successor.got - victim.left)}[/] after the kill.\n"
+            f"The fencing token rose from {victim.token} to {successor.token},\n"
             f"so a store can refuse a write of {_who(victim.who)}'s that arrives late."
         )
 

@@ -33,10 +33,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import dlock
-from dlock.cli import _arguments
-from dlock.cli._duration import WEEK, duration
-from dlock.cli._options import Target, server_options
-from dlock.cli._rate import Rate, rate
+from dlock.cli._options import WEEK, Target, check_key, duration, rate, server_options
+from dlock.cli._text import Rate
 from dlock.cli.run._timing import Timing
 
 if TYPE_CHECKING:
@@ -224,7 +222,7 @@ def _log_restart_grace() -> None:
 @click.option(
     "--key",
     metavar="KEY",
-    callback=_arguments.key,
+    callback=check_key,
     help="With --gate: whose turn to use, such as a tenant's.",
 )
 @click.option(

@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, NoReturn
 
 import dlock
-from dlock.cli._errors import redact
+from dlock.cli._output import redact
 from dlock.cli.run._report import AnyLock, Report, WaitStatus
 from dlock.cli.run._signals import TERMINATING, SignalQueue
 from dlock.cli.run._supervisor import Supervisor

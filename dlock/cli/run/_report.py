@@ -8,8 +8,7 @@ import threading
 import unicodedata
 
 import dlock
-from dlock.cli._cooling import split, time_left
-from dlock.cli._text import limit, process, span
+from dlock.cli._text import limit, process, span, split_cooling, time_left
 from dlock.cli.run._terminal import Terminal, say, write
 from dlock.cli.run._timing import now
 
@@ -30,7 +29,7 @@ def why_busy(lock: AnyLock, *, queued: bool) -> str:
         return ""
     # This run may have been granted the lock by now, and must not name itself as the holder.
     this_process = socket.gethostname(), os.getpid()
-    live, cooling = split(
+    live, cooling = split_cooling(
         party
         for party in info.holders
         if party.cooling_down or (party.host, party.pid) != this_process

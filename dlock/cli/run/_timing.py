@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import click
 
-from dlock.cli._duration import spell
+from dlock.cli._options import format_duration
 
 
 def now() -> float:
@@ -24,8 +24,8 @@ class Timing(NamedTuple):
         # A renewal starts with two thirds of the lease left, and must finish before TERM is due.
         if grace > lease / 2:
             raise click.UsageError(
-                f"--grace {spell(grace)} does not fit in a lease of {spell(lease)}: "
-                f"give --lease {spell(grace * 2)} or more."
+                f"--grace {format_duration(grace)} does not fit in a lease of "
+                f"{format_duration(lease)}: give --lease {format_duration(grace * 2)} or more."
             )
         return cls(lease, grace)
 

@@ -1,4 +1,4 @@
-"""Reading a gate or a job queue, whose `Info` does not mean quite what a lock's does."""
+"""Reading gates and job queues, which have statistics and limits as well as an `Info`."""
 
 from dlock import Client, ConflictError, Gate, Info, Jobs, Stats
 
@@ -6,12 +6,12 @@ KINDS = ("gate", "jobs")
 
 
 def handle(client: Client, name: str, kind: str) -> Gate | Jobs:
-    """Its lack of limits changes nothing, since it never asks for a permit."""
+    """A handle with no limits. A handle's limits apply only when it asks for a permit."""
     return client.jobs(name, None) if kind == "jobs" else client.gate(name, None)
 
 
 def stats(client: Client, info: Info) -> Stats | None:
-    """None for the other kinds."""
+    """None unless `info` is of a gate or a job queue."""
     if info.kind not in KINDS:
         return None
     try:
@@ -20,8 +20,8 @@ def stats(client: Client, info: Info) -> Stats | None:
         return None
 
 
-def waiting(info: Info) -> int:
-    """The backlog of any kind. A job queue's `waiters` are idle workers, which are none of it."""
+def backlog(info: Info) -> int:
+    """How many wait for a name of any kind. For a job queue that is jobs, not idle workers."""
     if info.kind != "jobs":
         return len(info.waiters)
     # Redis counts a dead worker's job as running until the next request puts it back in line.

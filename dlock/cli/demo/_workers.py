@@ -17,7 +17,7 @@ import dlock
 from dlock.cli._options import Target
 
 NAMES = "ABCD"
-PATIENCE = 30.0  # seconds; a scene that takes this long has hung
+TIMEOUT = 30.0  # seconds; a scene that takes this long has hung
 
 Store = redis.Redis | redis.RedisCluster
 
@@ -25,8 +25,8 @@ _T = TypeVar("_T")
 
 
 @dataclass(frozen=True)
-class Stage:
-    """Where one run of the demo takes place."""
+class Setup:
+    """The server of one run of the demo, and the random prefix of that run's names."""
 
     target: Target
     prefix: str
@@ -44,7 +44,7 @@ class Worker:
     """What a job has to work with, inside its process."""
 
     name: str
-    stage: Stage
+    setup: Setup
     client: dlock.Client
     store: Store
 
@@ -52,13 +52,13 @@ class Worker:
 def open_store(url: str) -> Store:
     """A redis-py client, for the balance. Raises ValueError if redis-py cannot serve the URL."""
     url = re.sub("^valkey", "redis", url)
-    limits: dict[str, Any] = {"socket_timeout": 5, "socket_connect_timeout": 5}
+    timeouts: dict[str, Any] = {"socket_timeout": 5, "socket_connect_timeout": 5}
     scheme, sentinel, rest = url.partition("+sentinel://")
     if sentinel:
-        return redis.Redis.from_url(f"{scheme}://{_at_primary(url, rest)}", **limits)
-    store = redis.Redis.from_url(url, **limits)
+        return redis.Redis.from_url(f"{scheme}://{_with_primary_address(url, rest)}", **timeouts)
+    store = redis.Redis.from_url(url, **timeouts)
     if _server(url).topology == "cluster":
-        return redis.RedisCluster.from_url(url, **limits)
+        return redis.RedisCluster.from_url(url, **timeouts)
     return store
 
 
@@ -67,7 +67,7 @@ def _server(url: str) -> dlock.ServerInfo:
         return client.servers()[0]
 
 
-def _at_primary(url: str, rest: str) -> str:
+def _with_primary_address(url: str, rest: str) -> str:
     """A Sentinel URL after its scheme, with the primary in place of the Sentinels and service."""
     rest, _, query = rest.partition("?")
     credentials, at, rest = rest.rpartition("@")
@@ -78,23 +78,24 @@ def _at_primary(url: str, rest: str) -> str:
     return f"{credentials}{at}{host}:{port}/{db}?{'&'.join(options)}"
 
 
-class Crew:
+class WorkerPool:
     """One process for each of `NAMES`. They last for all the scenes, since starting is slow."""
 
-    def __init__(self, stage: Stage) -> None:
-        self.stage = stage
+    def __init__(self, setup: Setup) -> None:
+        self.setup = setup
         self._processes: dict[str, BaseProcess] = {}
         self._pipes: dict[str, Connection] = {}
 
     def __enter__(self) -> Self:
         context = multiprocessing.get_context("spawn")
-        # Ctrl-C reaches the whole process group, and is ours to handle. Workers inherit this.
+        # Ctrl-C reaches the whole process group. Workers start with it ignored, so that only the
+        # main process handles it.
         handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
         try:
             for name in NAMES:
                 self._pipes[name], theirs = context.Pipe()
                 process = context.Process(
-                    target=_serve, args=(name, self.stage, theirs), daemon=True
+                    target=_serve, args=(name, self.setup, theirs), daemon=True
                 )
                 process.start()
                 theirs.close()
@@ -114,15 +115,15 @@ class Crew:
 
     def start(self, name: str, job: Callable[..., object], *args: object) -> None:
         """Have one process call ``job(worker, *args)``."""
-        with suppress(ConnectionError):  # it died, which `result` reports
+        with suppress(ConnectionError):  # the process has died, which `result` reports
             self._pipes[name].send((job, args))
 
     def result(self, name: str) -> Any:
-        """Wait for that call, and return or raise what it did."""
+        """Wait for the job that `start` gave this process. Returns or raises as the job did."""
         pipe = self._pipes[name]
         try:
-            if not pipe.poll(PATIENCE):
-                raise click.ClickException(f"process {name} did not finish in {PATIENCE:g} s")
+            if not pipe.poll(TIMEOUT):
+                raise click.ClickException(f"process {name} did not finish in {TIMEOUT:g} s")
             outcome = pipe.recv()
         except (EOFError, ConnectionError):
             raise click.ClickException(f"process {name} died unexpectedly") from None
@@ -141,13 +142,13 @@ class Crew:
         self._processes[name].join()
 
 
-def _serve(name: str, stage: Stage, pipe: Connection) -> None:
+def _serve(name: str, setup: Setup, pipe: Connection) -> None:
     with (
-        stage.target.connect() as client,
-        open_store(str(stage.target.url)) as store,
+        setup.target.connect() as client,
+        open_store(str(setup.target.url)) as store,
         suppress(EOFError, ConnectionError),  # the demo has gone
     ):
-        worker = Worker(name, stage, client, store)
+        worker = Worker(name, setup, client, store)
         while True:
             job, args = pipe.recv()
             try:
