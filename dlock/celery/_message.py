@@ -10,14 +10,18 @@ from kombu.utils import json
 
 import dlock
 
-HEADER = "dlock_job"  # the job queue's name, the job's id, and the dispatcher's token
+HEADER = "dlock_job"  # holds the job queue's name, the job's id, and the dispatcher's token
 
-# These are about one connection, or one moment. The worker also checks the header `expires`.
+# These options of `publish` concern the caller's connection, or count from the moment of sending.
+# A task still expires without "expiration", because the worker checks the header "expires".
 _NOT_STORED = "retry", "retry_policy", "timeout", "confirm_timeout", "expiration"
 
 
-class Intercept:
-    """A kombu producer whose first message goes to `store`. Events about it go to the broker."""
+class StoringProducer:
+    """A kombu producer that gives its first message, which is the task's, to `store`.
+
+    Later messages are Celery's events about the task, and go to the broker as usual.
+    """
 
     def __init__(self, producer: Any, store: Callable[[bytes], object]) -> None:
         self._producer, self._store, self._stored = producer, store, False
@@ -34,9 +38,9 @@ class Intercept:
 
 
 def _encode(body: object, serializer: str, exchange: Any, declare: Any, **options: Any) -> bytes:
-    kind, encoding, data = serialization.dumps(body, serializer)
+    content_type, encoding, data = serialization.dumps(body, serializer)
     options = {name: value for name, value in options.items() if name not in _NOT_STORED}
-    options |= {"content_type": kind, "content_encoding": encoding}
+    options |= {"content_type": content_type, "content_encoding": encoding}
     options["exchange"] = getattr(exchange, "name", exchange)
     options["declare"] = [queue.name for queue in declare or ()]
     heading: str = json.dumps(options)

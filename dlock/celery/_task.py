@@ -1,4 +1,4 @@
-"""The task's own part: it is stored as a job, and runs only once it has claimed that."""
+"""The task's base class, which stores a call as a job and claims that job before it runs."""
 
 from __future__ import annotations
 
@@ -19,12 +19,12 @@ from celery.exceptions import Ignore, Reject, WorkerLostError
 from celery.worker.request import Request
 
 import dlock
-from dlock.celery._message import HEADER, Intercept
+from dlock.celery._message import HEADER, StoringProducer
 
 log = logging.getLogger("dlock.celery")
 
-DEATHS = 3  # after which a task fails
-PAUSE = 5  # seconds in the broker for a message that could not be stored as a job
+_MAX_ATTEMPTS = 3  # a task fails once its worker has died, or lost its permit, this often
+_RETRY_COUNTDOWN = 5  # seconds that a call waits in the broker if it cannot be stored as a job
 
 
 class _Request(Request):  # type: ignore[misc]
@@ -66,7 +66,10 @@ class Gated(celery.Task):  # type: ignore[misc]
 
     @classmethod
     def on_bound(cls, app: Any) -> None:
-        """Celery would record STARTED before the claim, and so over the result of another copy."""
+        """Take over `track_started` from Celery.
+
+        Celery records STARTED before the claim, so a duplicate message would overwrite the result.
+        """
         cls._tracks_start, cls.track_started = cls._tracks_start or cls.track_started, False
 
     @property
@@ -84,31 +87,33 @@ class Gated(celery.Task):  # type: ignore[misc]
         *others: Any,
         **options: Any,
     ) -> Any:
-        """Stores the call as a job. One for later waits in the broker until it is due."""
+        """Stores the call as a job. A call with a countdown or eta first waits in the broker."""
         headers = options["headers"] = dict(options.get("headers") or {})
         headers.pop(HEADER, None)
         for option in options.keys() & {"job_key", "job_priority"}:
-            headers[f"dlock_{option}"] = options.pop(option)  # to last through retries
+            headers[f"dlock_{option}"] = options.pop(option)  # a header outlasts retries
         job = {
-            "key": headers.get("dlock_job_key", self._key(args or (), kwargs or {})),
+            "key": headers.get("dlock_job_key", self._format_job_key(args or (), kwargs or {})),
             "priority": headers.get("dlock_job_priority", self.job_priority),
-            # A given id may be that of a running job: a retry's is.
+            # A given task id cannot be the job's id: in a retry, a running job has it already.
             "id": None if task_id else (task_id := celery.uuid()),
         }
         if not (options.get("countdown") or options.get("eta") or self.app.conf.task_always_eager):
             try:
-                with self.app.producer_or_acquire(producer) as real:
-                    store = Intercept(real, partial(self.jobs.submit, **job))
+                with self.app.producer_or_acquire(producer) as real_producer:
+                    store = StoringProducer(real_producer, partial(self.jobs.submit, **job))
                     return super().apply_async(args, kwargs, task_id, store, *others, **options)
             except (dlock.QueueFull, dlock.UnavailableError) as error:
                 if not self.app.current_worker_task:
                     raise
-                # A retry, or the rest of a chain, is work that has been accepted already.
-                log.warning("%s waits in the broker for %d s: %s", self.name, PAUSE, error)
-                options["countdown"] = PAUSE
+                # A retry, or the rest of a chain, has been accepted already and must not be lost.
+                log.warning(
+                    "%s waits in the broker for %d s: %s", self.name, _RETRY_COUNTDOWN, error
+                )
+                options["countdown"] = _RETRY_COUNTDOWN
         return super().apply_async(args, kwargs, task_id, producer, *others, **options)
 
-    def _key(self, args: Any, kwargs: Any) -> str:
+    def _format_job_key(self, args: Any, kwargs: Any) -> str:
         arguments = self._signature.bind(*args, **kwargs)
         arguments.apply_defaults()
         return self.job_key.format_map(arguments.arguments)
@@ -117,7 +122,8 @@ class Gated(celery.Task):  # type: ignore[misc]
         request = self.request
         if request.called_directly or request.is_eager or self.job:
             return super().__call__(*args, **kwargs)
-        if not request.get(HEADER):  # it has come due, or was sent by name
+        # A message that no dispatcher sent had a countdown, or came from `send_task`.
+        if not request.get(HEADER):
             self._queue_again()
         self._claim()
         try:
@@ -141,10 +147,11 @@ class Gated(celery.Task):  # type: ignore[misc]
         except (dlock.LockLostError, dlock.UnavailableError) as error:
             log.info("left %s[%s] to another message: %s", self.name, request.id, error)
             raise Ignore from error
-        if job.attempt > 1 and self._has_result():  # as after a hard time limit
+        # A hard time limit records a result, but kills the process before it finishes the job.
+        if job.attempt > 1 and self._has_result():
             raise Ignore
-        if job.attempt > DEATHS:
-            raise WorkerLostError(f"its worker died, or lost its permit, {DEATHS} times")
+        if job.attempt > _MAX_ATTEMPTS:
+            raise WorkerLostError(f"its worker died, or lost its permit, {_MAX_ATTEMPTS} times")
         if self._tracks_start and not self.ignore_result:
             where = {"pid": os.getpid(), "hostname": request.hostname}
             self.update_state(state=states.STARTED, meta=where)
@@ -152,15 +159,16 @@ class Gated(celery.Task):  # type: ignore[misc]
     def _has_result(self) -> bool:
         if isinstance(self.backend, DisabledBackend):
             return False
-        with contextlib.suppress(Exception):  # in doubt, it runs again
+        with contextlib.suppress(Exception):  # if the backend cannot tell, the task runs again
             return self.backend.get_state(self.request.id) in states.READY_STATES
         return False
 
 
 def _finish(task: Any, state: str | None = None, **_: object) -> None:
-    """Only now has the result been stored, and the rest of a chain sent."""
+    """Finish the job, now that Celery has stored the result and sent the rest of any chain."""
     if isinstance(task, Gated) and (block := task.request.get("dlock_block")):
-        cut_short = SystemExit() if state is None else None  # which gives the job back
+        # A task with no state was cut short. Ending the block with SystemExit puts its job back.
+        cut_short = SystemExit() if state is None else None
         try:
             block.__exit__(cut_short and SystemExit, cut_short, None)
         except dlock.DlockError as error:
