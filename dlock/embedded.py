@@ -19,8 +19,9 @@ _START_TIMEOUT = 20.0
 _STOP_TIMEOUT = 5.0
 _PORT_ATTEMPTS = 5
 
-# A shell runs the server until the shell's stdin closes, which the kernel does for us however we
-# die. PR_SET_PDEATHSIG would not do: it fires when the starting *thread* ends, and macOS lacks it.
+# This shell script runs the server until the script's stdin closes. That is a pipe from the Python
+# process, so the kernel closes it however the process dies. PR_SET_PDEATHSIG would not do: it
+# fires when the starting *thread* ends, and macOS lacks it.
 # `kill 0` signals the shell's own process group, so it cannot hit a reused pid.
 _SUPERVISOR = """
 directory=$1; shift
@@ -82,7 +83,7 @@ class Server:
 
     def stop(self) -> None:
         """End the server and drop its data. Does nothing if it is not running."""
-        supervisor = self._disown()
+        supervisor = self._close_pipe()
         if supervisor is None:
             return
         try:
@@ -99,7 +100,7 @@ class Server:
 
     def _launch(self, binary: str, port: int) -> bool:
         """Run the server on `port`. False means that the port is taken."""
-        # An empty directory, or the server would load any dump.rdb that it finds in ours.
+        # An empty directory, or the server would load any dump.rdb in the current one.
         directory = tempfile.mkdtemp(prefix="dlock-")
         command = [binary, "--bind", _HOST, "--port", str(port), "--save", "", "--appendonly", "no"]
         self._supervisor = subprocess.Popen(
@@ -116,18 +117,18 @@ class Server:
         try:
             # Closed once read, so that later logging never blocks on a full pipe.
             with self._supervisor.stdout as log:
-                complaint = _wait_until_ready(log)
+                failure = _wait_until_ready(log)
         except BaseException:
             self.stop()
             raise
-        if complaint is None:
+        if failure is None:
             return True
         self.stop()
-        if "in use" in complaint:
+        if "in use" in failure:
             return False
-        raise UnavailableError(f"the embedded server cannot start: {complaint}")
+        raise UnavailableError(f"the embedded server cannot start: {failure}")
 
-    def _disown(self) -> subprocess.Popen[bytes] | None:
+    def _close_pipe(self) -> subprocess.Popen[bytes] | None:
         """Close this process's end of the pipe that keeps the server alive."""
         supervisor, self._supervisor = self._supervisor, None
         _running.discard(self)
@@ -160,7 +161,7 @@ def _free_port() -> int:
 def _wait_until_ready(log: IO[bytes]) -> str | None:
     """Return None once the server is up, or else why it is not.
 
-    The log is asked and not the port, where some other server might answer.
+    This reads the log and does not try the port, where some other server might answer.
     """
     deadline = time.monotonic() + _START_TIMEOUT
     poller = select.poll()
@@ -175,12 +176,14 @@ def _wait_until_ready(log: IO[bytes]) -> str | None:
     return None
 
 
-def _disown_after_fork() -> None:
+def _close_pipes_after_fork() -> None:
     # A child must neither keep its parent's servers alive nor stop them.
     for server in list(_running):
-        if (supervisor := server._disown()) is not None:
-            supervisor.poll()  # not our child, so this marks it as ended and silences its warning
+        if (supervisor := server._close_pipe()) is not None:
+            # The shell is not a child of this process, so `poll` takes it to have ended. That is
+            # undocumented, and only prevents a ResourceWarning that the shell is still running.
+            supervisor.poll()
 
 
 with suppress(AttributeError):  # Windows has no fork
-    os.register_at_fork(after_in_child=_disown_after_fork)
+    os.register_at_fork(after_in_child=_close_pipes_after_fork)

@@ -130,6 +130,20 @@ def test_ends_with_a_killed_parent(then):
         eventually(lambda: not alive(pid))
 
 
+def test_a_forked_child_is_not_warned_about_it(capfd):
+    code = """
+import warnings
+warnings.simplefilter("always", ResourceWarning)
+with Server():
+    if os.fork() == 0:
+        sys.exit()
+    os.wait()
+"""
+    with python(code) as parent:
+        assert parent.wait() == 0
+    assert capfd.readouterr().err == ""
+
+
 def test_a_forked_child_cannot_stop_it():
     code = """
 with Server() as server:
