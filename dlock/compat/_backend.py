@@ -3,6 +3,7 @@
 import logging
 import math
 import os
+import threading
 import time
 import weakref
 from collections.abc import Callable
@@ -10,12 +11,12 @@ from typing import Any
 
 log = logging.getLogger("dlock")
 
-LEASE = 3.0  # a first waiter that is killed or stuck holds up the line for this long
-RETRY_AFTER = 30.0  # a failure can take a lease to show, so not every acquire should risk one
+LEASE = 3.0  # a first waiter that is killed or stuck holds up the queue for this long
+RETRY_AFTER = 30.0  # finding that dlock fails can take a lease, so it is not tried on every call
 
 
 class Backend:
-    """It must not refer to the pool, which would then never be collected."""
+    """One pool's dlock client. It must not refer to the pool, or the pool is never collected."""
 
     def __init__(self) -> None:
         self.pid = os.getpid()
@@ -33,49 +34,67 @@ class Backend:
         """Leaves this pool's locks to redis-py's polling for a while."""
         self._retry_at = time.monotonic() + RETRY_AFTER
         level, self._warned = logging.DEBUG if self._warned else logging.WARNING, True
-        # As text: a handler that keeps the record would keep the pool, through the traceback.
+        # Logged as text, or a handler that keeps records would keep the pool through the traceback.
         log.log(level, "dlock.compat falls back to polling, in no order: %s", str(error))
 
 
 _by_pool: weakref.WeakKeyDictionary[Any, Backend] = weakref.WeakKeyDictionary()
+_registering = threading.RLock()  # reentrant, because a finalizer that runs under it may use a lock
 
 
 def backend_of(
     client: Any, connect: Callable[..., Any], closer: Callable[[Any], Callable[[], None]]
 ) -> Backend:
-    """One for each pool and process.
+    """The backend for a redis-py client. There is one for each connection pool and process.
 
-    `connect` is dlock's `Client`, of the same kind. `closer` gives the function that closes one
-    when its pool is collected, which can happen on any thread and with any mutex held.
+    `connect` is dlock's blocking or asyncio `Client`. Given such a client, `closer` returns the
+    function that closes it when the pool is collected. That can happen on any thread, and with
+    any mutex held.
     """
     pool = getattr(client, "connection_pool", client)  # a Cluster client has none
     try:
-        known = _by_pool.get(pool)
-    except TypeError:  # a stand-in that cannot be hashed or weakly referred to
-        known = _by_pool.get(pool := type(client))
-    if known and known.pid == os.getpid():
-        return known
+        known = _registered(pool)
+    except TypeError:  # a test double that cannot be hashed or weakly referred to
+        known = _registered(pool := type(client))
     if known:
-        _by_pool.pop(pool, None)
-    new, refusal = Backend(), None
+        return known
+    backend, refusal = Backend(), None
     try:
-        # A line that is lost in a failover costs only the order, so replicas are not waited for.
-        new.client = connect(client, lease=LEASE, replicas=0)
+        # A queue that is lost in a failover costs only the order, so replicas are not waited for.
+        backend.client = connect(client, lease=LEASE, replicas=0)
     except (TypeError, ValueError, AttributeError) as error:
         refusal = error.with_traceback(None)
-    # Making a client does no I/O, so threads may race here, and there is no mutex to fork.
-    backend = _by_pool.setdefault(pool, new)
-    if refusal and backend is new:
+    with _registering:
+        if known := _registered(pool):
+            return known  # another thread was first, and the spare client has opened nothing
+        if not refusal:
+            backend.finalizer = weakref.finalize(pool, closer(backend.client))
+            backend.finalizer.atexit = False  # dlock closes its clients at exit by itself
+        _by_pool[pool] = backend
+    if refusal:
         backend.failed(refusal)
-    elif backend is new:
-        backend.finalizer = weakref.finalize(pool, closer(backend.client))
-        backend.finalizer.atexit = False  # dlock has its own hook
     return backend
 
 
-def forget(client: Any) -> Any:
+def _registered(pool: Any) -> Backend | None:
+    """The pool's backend, unless that was inherited through a fork."""
+    backend = _by_pool.get(pool)
+    return backend if backend and backend.pid == os.getpid() else None
+
+
+def detach_client(client: Any) -> Any:
     """Returns the dlock client of a pool that is being closed, if any, for the caller to close."""
     backend = _by_pool.pop(getattr(client, "connection_pool", client), None)
     if backend and backend.finalizer and backend.finalizer.detach():
         return backend.client
     return None
+
+
+def _renew_mutex_after_fork() -> None:
+    """The thread that held the mutex, if any did, does not exist in the child."""
+    global _registering  # noqa: PLW0603
+    _registering = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):  # Windows has no fork
+    os.register_at_fork(after_in_child=_renew_mutex_after_fork)

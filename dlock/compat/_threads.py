@@ -10,17 +10,19 @@ import redis.asyncio
 import redis.lock
 
 import dlock
-from dlock.compat import _line
-from dlock.compat._backend import Backend, backend_of, forget
-from dlock.compat._steps import run
+from dlock.compat import _queue
+from dlock.compat._backend import Backend, backend_of, detach_client
 
 _ASYNCIO_CLIENTS = (redis.asyncio.Redis, redis.asyncio.RedisCluster)
 
 
 def _closer(client: dlock.Client) -> Callable[[], None]:
-    """The collector may call it with any mutex held, and only a bare thread can start without one.
+    """A function that closes `client` in the background, and is safe in a finalizer.
 
-    That starts an ordinary thread, since a bare one that logs stays in `threading.enumerate()`.
+    The garbage collector may run a finalizer while its thread holds any mutex, even one that
+    `threading` needs to start a thread. So the function starts a low-level thread, which needs
+    none. That thread starts an ordinary one to do the closing, because a low-level thread that
+    logs stays in `threading.enumerate()` for ever.
     """
 
     def start() -> None:
@@ -47,7 +49,8 @@ class Lock(redis.lock.Lock):
     """
 
     def __init__(self, redis: Any, *args: Any, **kwargs: Any) -> None:
-        if isinstance(redis, _ASYNCIO_CLIENTS):  # redis-py's would say that it holds, and not ask
+        # redis-py's Lock would take the unawaited SET for success, and hold nothing.
+        if isinstance(redis, _ASYNCIO_CLIENTS):
             raise TypeError("this is an asyncio client; give it to dlock.compat.asyncio.Lock")
         super().__init__(redis, *args, **kwargs)
 
@@ -60,18 +63,20 @@ class Lock(redis.lock.Lock):
     ) -> bool:
         """As in redis-py, but it never passes a waiter, not even with `blocking=False`."""
         backend = _backend(self.redis)
-        turn = _line.Turn(self, backend, sleep, blocking, blocking_timeout)
-        with turn.as_current():
-            return bool(super().acquire(sleep, blocking, blocking_timeout, turn.token(token)))
+        acquisition = _queue.Acquisition(self, backend, sleep, blocking, blocking_timeout)
+        with acquisition.as_current():
+            return bool(
+                super().acquire(sleep, blocking, blocking_timeout, acquisition.token(token))
+            )
 
     def do_acquire(self, token: str) -> bool:
         """Sets the key. Within `acquire`, it first waits for its turn."""
-        return run(_line.attempt(self, token, super().do_acquire))
+        return _queue.run_blocking(_queue.do_acquire(self, token, super().do_acquire))
 
     def do_release(self, expected_token: str) -> None:
         """Deletes the key, and wakes the first waiter."""
         super().do_release(expected_token)
-        run(_line.wake(self, _backend(self.redis)))
+        _queue.run_blocking(_queue.wake_first_waiter(self, _backend(self.redis)))
 
 
 class Redis(redis.Redis):
@@ -97,5 +102,5 @@ class Redis(redis.Redis):
         """As in redis-py. If that closes the pool, dlock's connections are closed too."""
         super().close()
         # `__del__` calls this, also after a constructor that failed.
-        if getattr(self, "auto_close_connection_pool", False) and (client := forget(self)):
+        if getattr(self, "auto_close_connection_pool", False) and (client := detach_client(self)):
             _closer(client)()

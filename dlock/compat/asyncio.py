@@ -8,8 +8,8 @@ from typing import Any
 import redis.asyncio.lock
 
 import dlock.asyncio
-from dlock.compat import _line
-from dlock.compat._backend import Backend, backend_of, forget
+from dlock.compat import _queue
+from dlock.compat._backend import Backend, backend_of, detach_client
 
 __all__ = ["Lock", "Redis"]
 
@@ -25,7 +25,7 @@ def _closer(client: dlock.asyncio.Client) -> Callable[[], None]:
         task.add_done_callback(_closing.discard)
 
     def close() -> None:
-        with contextlib.suppress(RuntimeError):  # the loop is closed, and lets go of the sockets
+        with contextlib.suppress(RuntimeError):  # a closed loop has let go of the sockets already
             loop.call_soon_threadsafe(start)
 
     return close
@@ -36,10 +36,10 @@ def _backend(client: Any) -> Backend:
 
 
 class Lock(redis.asyncio.lock.Lock):
-    """redis-py's asyncio `Lock`. It waits in the same line as `dlock.compat.Lock`."""
+    """redis-py's asyncio `Lock`. It waits in the same queue as `dlock.compat.Lock`."""
 
     def __init__(self, redis: Any, *args: Any, **kwargs: Any) -> None:
-        if isinstance(redis, _BLOCKING_CLIENTS):  # redis-py's would set the key, and then fail
+        if isinstance(redis, _BLOCKING_CLIENTS):  # redis-py's Lock would set the key, then fail
             raise TypeError("this is a blocking client; give it to dlock.compat.Lock")
         super().__init__(redis, *args, **kwargs)
 
@@ -53,20 +53,20 @@ class Lock(redis.asyncio.lock.Lock):
     ) -> bool:
         """As in redis-py, but it never passes a waiter, not even with `blocking=False`."""
         backend = _backend(self.redis)
-        turn = _line.Turn(self, backend, sleep, blocking, blocking_timeout)
-        newer = {} if sleep is None else {"sleep": sleep}  # older versions do not take it
-        with turn.as_current():
-            token = turn.token(token)
-            return bool(await super().acquire(blocking, blocking_timeout, token, **newer))
+        acquisition = _queue.Acquisition(self, backend, sleep, blocking, blocking_timeout)
+        if_given = {} if sleep is None else {"sleep": sleep}  # older redis-py has no `sleep`
+        with acquisition.as_current():
+            token = acquisition.token(token)
+            return bool(await super().acquire(blocking, blocking_timeout, token, **if_given))
 
     async def do_acquire(self, token: str | bytes) -> bool:
         """Sets the key. Within `acquire`, it first waits for its turn."""
-        return await _line.attempt(self, token, super().do_acquire)
+        return await _queue.do_acquire(self, token, super().do_acquire)
 
     async def do_release(self, expected_token: bytes) -> None:
         """Deletes the key, and wakes the first waiter."""
         await super().do_release(expected_token)
-        await _line.wake(self, _backend(self.redis))
+        await _queue.wake_first_waiter(self, _backend(self.redis))
 
 
 class Redis(redis.asyncio.Redis):
@@ -93,5 +93,5 @@ class Redis(redis.asyncio.Redis):
         await super().aclose(close_connection_pool)
         if close_connection_pool is None:
             close_connection_pool = self.auto_close_connection_pool
-        if close_connection_pool and (client := forget(self)):
+        if close_connection_pool and (client := detach_client(self)):
             await client.aclose()

@@ -7,7 +7,7 @@ import pytest
 
 import dlock.compat
 import dlock.compat.asyncio
-from dlock.compat import _backend, _line
+from dlock.compat import _backend, _queue
 from support.actors import Blocking
 from support.waiting import LONG, eventually
 
@@ -61,7 +61,7 @@ def _long_leases(monkeypatch):
 @pytest.fixture
 def no_recheck(monkeypatch):
     """Only a wake-up, an expiry or `sleep` can then end a wait."""
-    monkeypatch.setattr(_line, "RECHECK", LONG)
+    monkeypatch.setattr(_queue, "RECHECK_INTERVAL", LONG)
 
 
 @pytest.fixture

@@ -3,6 +3,9 @@
 import gc
 import subprocess
 import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
 import fakeredis
@@ -15,7 +18,7 @@ import dlock.compat
 import dlock.compat.asyncio
 from dlock.compat import _backend
 from support.topologies import SERVICE, Cluster
-from support.waiting import LONG, eventually
+from support.waiting import LONG, PATIENCE, eventually
 
 
 @pytest.fixture
@@ -78,6 +81,29 @@ def test_closing_a_client_closes_dlocks_connections_until_the_next_use(open_redi
             assert not lock.acquire(blocking_timeout=0.05)
         r.close()
         eventually(proxy.connections, 0)
+
+
+@pytest.mark.threads
+def test_threads_that_first_use_a_pool_together_share_one_client(monkeypatch):
+    together, stored = threading.Barrier(2), []
+
+    class SlowToStore(dict):
+        def __setitem__(self, pool, backend):
+            stored.append(backend)
+            time.sleep(0.05)  # time for the other thread to find nothing here, if it can look
+            super().__setitem__(pool, backend)
+
+    def first_use(client):
+        def connect(*args, **options):
+            together.wait(PATIENCE)
+            return object()
+
+        return _backend.backend_of(client, connect, lambda _: lambda: None)
+
+    monkeypatch.setattr(_backend, "_by_pool", SlowToStore())
+    with ThreadPoolExecutor(2) as threads:
+        one, other = threads.map(first_use, [mock.Mock()] * 2)
+    assert [one] == [other] == stored
 
 
 def test_a_dropped_pool_takes_dlocks_connections_along(

@@ -143,7 +143,7 @@ def test_a_forked_child_waits_in_the_same_line(new, name, worker, waiting, no_re
     (parent := worker())(
         """
         import dlock.compat
-        dlock.compat._line.RECHECK = sleep
+        dlock.compat._queue.RECHECK_INTERVAL = sleep
         lock = dlock.compat.Redis.from_url(url).lock(name, sleep=sleep)
         lock.acquire()
         assert not lock.acquire(blocking_timeout=0.05)

@@ -8,7 +8,7 @@ import pytest
 import redis
 
 import dlock.compat.asyncio
-from dlock.compat import _backend, _line
+from dlock.compat import _backend, _queue
 from support.proxy import is_script
 from support.waiting import BRIEF, LONG, PATIENCE, STEADY, eventually, takes, throughout
 
@@ -218,7 +218,7 @@ def test_a_first_waiter_keeps_its_place_unless_it_is_stuck(
     monkeypatch, r, name, new, server, line_up
 ):
     monkeypatch.setattr(_backend, "LEASE", STEADY)
-    monkeypatch.setattr(_line, "RECHECK", STEADY / 10)
+    monkeypatch.setattr(_queue, "RECHECK_INTERVAL", STEADY / 10)
     (holder := new()).acquire()
     moving, set_key = threading.Event(), r.set
     moving.set()
@@ -242,7 +242,7 @@ def test_a_key_that_expires_while_its_taker_leaves_the_line_is_taken_again(
     monkeypatch, name, new, server, line_up
 ):
     async def slowly(line):
-        monkeypatch.setattr(_line, "_leave", leave)
+        monkeypatch.setattr(_queue, "_leave_queue", leave)
         eventually(lambda: not server.redis.exists(name))
         await leave(line)
 
@@ -250,12 +250,12 @@ def test_a_key_that_expires_while_its_taker_leaves_the_line_is_taken_again(
         sets.append(server.redis.set(*args, **options))
         return sets[-1]
 
-    leave, sets = _line._leave, []
+    leave, sets = _queue._leave_queue, []
     (holder := new()).acquire()
     lock = new(timeout=BRIEF)
     monkeypatch.setattr(lock.redis, "set", set_key)
     waiter = line_up(lock.acquire)
-    monkeypatch.setattr(_line, "_leave", slowly)
+    monkeypatch.setattr(_queue, "_leave_queue", slowly)
     holder.release()
     assert waiter.result()
     assert sets.count(True) == 2
