@@ -1,5 +1,4 @@
--- A script is several of these files joined together (see dlock/_core/scripts.py). Each file
--- opens by naming the locals that it takes from earlier files and those that it leaves to later ones.
+-- Redis runs Lua 5.1. It has no `require`: dlock/_protocol/scripts.py resolves that beforehand.
 std = "lua51"
 max_line_length = 100
 read_globals = { "redis", "cjson", "KEYS", "ARGV" }

@@ -1,7 +1,9 @@
 -- Sets of records that can be gone through a page at a time. HSCAN will not do where a hash may
--- hold a million jobs. A set is an array, whose length is in the state: the record `<set>:<n>`
--- names the member whose `slot` is n.
--- luacheck: globals store state, ignore 241/index
+-- hold a million jobs. A set is an array, whose length is `state[set]`. The record `<set>:<n>` has
+-- in `of` the id of the nth member, and that member's `slot` is n.
+
+local state = require('hash').state
+local store = require('store')
 
 local index = {}
 
@@ -32,8 +34,9 @@ function index.remove(set, record)
   end
 end
 
--- Up to `count` members, and the cursor of the next page, if there is one. Members only ever move
--- down, and so do the pages: one that stays for the whole scan is returned at least once.
+-- Up to `count` members, and the cursor of the next page, if there is one. The scan goes from the
+-- last slot to the first, and members only ever move to lower slots. So a member that stays for the
+-- whole scan is returned at least once.
 function index.scan(set, cursor, count)
   local top, members = math.min(tonumber(cursor) or math.huge, state[set] or 0), {}
   for slot = top, math.max(top - count, 0) + 1, -1 do
@@ -41,3 +44,5 @@ function index.scan(set, cursor, count)
   end
   return members, top > count and string.format('%.0f', top - count) or nil
 end
+
+return index

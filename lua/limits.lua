@@ -1,32 +1,37 @@
--- The limits of a gate or a job queue. Those that are `stored` override those that the latest
--- caller's handle has `given`. -1 is no limit, and a rate is `starts` in `period` ms.
--- luacheck: globals store state now, ignore 241/limits
+-- The limits of a gate or a job queue: `permits` in all, `per_key`, and a rate of `starts` in
+-- `period` ms. -1 means no limit. `state.given` has the limits of the latest caller's handle, and
+-- `state.stored` those from `configure`, which override them.
+
+local now = require('call').now
+local state = require('hash').state
+local store = require('store')
 
 local SLICES = 20 -- a rate's starts are counted in this many slices of its period, which costs 5%
 
 local limits = { NAMES = { 'permits', 'per_key', 'starts', 'period' } }
 
-local function bound(number)
-  return number and number >= 0 and number or math.huge
+local function or_unlimited(limit)
+  return limit and limit >= 0 and limit or math.huge
 end
 
 function limits.get(name)
-  return bound(state.stored and state.stored[name] or state.given and state.given[name])
+  return or_unlimited(state.stored and state.stored[name] or state.given and state.given[name])
 end
 
--- What is stored for one key.
-function limits.own(name)
+-- The `permits` and `weight` that are stored for one key, if any.
+function limits.stored_for(name)
   return state.configured and store.get('limits:' .. name) or {}
 end
 
 -- A key's permits and weight.
 function limits.of_key(name)
-  local own = limits.own(name)
-  return own.permits and bound(own.permits) or limits.get('per_key'), own.weight or 1
+  local stored = limits.stored_for(name)
+  local permits = stored.permits and or_unlimited(stored.permits) or limits.get('per_key')
+  return permits, stored.weight or 1
 end
 
 -- `state.log` has the recent starts by slice: {time of the first, time of the last, how many}.
--- A slice counts until its last start is over a period old.
+-- A slice counts until its last start is over a period old. `state.logged` is when none will count.
 local function forget_old_starts()
   local log, period = state.log or {}, limits.get('period')
   while log[1] and log[1][2] + period < now do
@@ -36,8 +41,8 @@ local function forget_old_starts()
   return log, period
 end
 
--- When the rate allows another start, if not now.
-function limits.opens_at()
+-- The time at which the rate allows another start, or nil if it allows one now.
+function limits.next_start()
   local room = limits.get('starts')
   if room < math.huge then
     local log, period = forget_old_starts()
@@ -62,3 +67,5 @@ function limits.count_start()
     state.log, state.logged = log, now + period + 1
   end
 end
+
+return limits

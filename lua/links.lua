@@ -1,19 +1,16 @@
--- The only code that changes a list's links. The caller loads the neighbours, and stores them.
--- luacheck: globals request now, ignore 211/link 211/unlink 211/owed
+-- The only code that changes the links of a doubly linked list. A list has `head`, `tail` and
+-- `length`, and its members have `prev` and `next`; all links are ids. The caller loads the
+-- neighbours and stores them: queue.lua does so for the engine, and the shortcuts for themselves.
 
-local STARVING = 50 -- ms that a nonfair waiter waits before nobody may pass it
-
--- Whether the queue's head is handed the lock, rather than woken to compete for it. A releaser
--- may set a shorter wait than STARVING as `handoff`.
-local function owed(head)
-  return head.fair or now - head.since >= (request.handoff or STARVING)
-end
+local now = require('call').now
 
 -- Makes `after` follow `before`. Either may be nil, for an end of the list.
 local function join(list, before, after)
   if before then
     before.next = after and after.id
   else
+    -- `since` is when the head became first, which only older clients read. A new head has not
+    -- been woken, and is not napping (see barging.lua).
     list.head, list.since, list.woken, list.nap = after and after.id, after and now, nil, nil
   end
   if after then
@@ -31,8 +28,10 @@ end
 
 local function unlink(list, before, entry, after)
   join(list, before, after)
-  if list.finger == entry.id then
+  if list.finger == entry.id then -- the member at which queue.lua starts its next search
     list.finger = entry.next
   end
   entry.role, entry.prev, entry.next, list.length = 'aside', nil, nil, list.length - 1
 end
+
+return { link = link, unlink = unlink }

@@ -1,55 +1,61 @@
--- What clients are told: in the reply, or on their channel.
--- luacheck: globals key request suffix channel_of status_of publish listens, ignore 241/mail
+-- Collects what clients are to be told, in the reply or on their channels, and sends it at the end
+-- of the call. Each entry is then described as it finally stands.
+
+local key = require('call').key
+local channels = require('channels')
 
 local mail = {}
-local replied, told, heard, news, attached = {}, {}, {}, nil, nil
 
-function mail.is_callers(id)
-  return channel_of(id) == channel_of(request.id)
-end
+local in_reply, in_messages = {}, {} -- entries
+local listening = {} -- by channel, so that Redis is asked once
+local attachment, announcement
 
-function mail.listening(entry)
-  local channel = channel_of(entry.id)
-  if heard[channel] == nil then
-    heard[channel] = listens(channel)
+function mail.is_listening(entry)
+  local channel = channels.channel_of(entry.id)
+  if listening[channel] == nil then
+    listening[channel] = channels.is_listening(entry.id, channel)
   end
-  return heard[channel]
+  return listening[channel]
 end
 
+-- Puts the entry's status in the reply.
 function mail.reply(entry)
-  replied[#replied + 1] = entry
+  in_reply[#in_reply + 1] = entry
 end
 
--- Bytes that end the reply, after an empty line.
+-- Ends the reply with an empty line and these bytes.
 function mail.attach(bytes)
-  attached = bytes
+  attachment = bytes
 end
 
+-- Sends the entry's status to its client. To a waiter that still waits, that means "try again".
 function mail.tell(entry)
-  told[#told + 1] = entry
+  in_messages[#in_messages + 1] = entry
 end
 
--- For everyone who watches the name. Channels span databases, so its name ends in the suffix.
+-- Sends a message to everyone who watches the name.
 function mail.broadcast(message)
-  news = message
+  announcement = message
 end
 
--- Sends the messages, each entry as it stands at the end of the call, and returns the reply.
-function mail.send(heading)
-  local lines, done = { heading }, {}
-  for i, entry in ipairs(replied) do
-    -- To a waiter a message means "try again", which a reply does not.
-    lines[i + 1], done[entry] = status_of(entry), entry.role ~= 'wait'
+-- Publishes the messages, and returns the reply.
+function mail.send(first_line)
+  local lines, informed = { first_line }, {}
+  for i, entry in ipairs(in_reply) do
+    -- The reply can stand in for any message but "try again".
+    lines[i + 1], informed[entry] = channels.status_of(entry), entry.role ~= 'wait'
   end
-  for _, entry in ipairs(told) do
-    if not done[entry] then
-      done[entry] = true
-      publish(channel_of(entry.id), status_of(entry))
+  for _, entry in ipairs(in_messages) do
+    if not informed[entry] then
+      informed[entry] = true
+      channels.publish(channels.channel_of(entry.id), channels.status_of(entry))
     end
   end
-  if news then
-    publish(key .. ':' .. suffix, news)
+  if announcement then -- channels span databases, so the suffix names this one
+    channels.publish(key .. ':' .. channels.suffix, announcement)
   end
-  lines[#lines + 1] = attached and '\n' .. attached
+  lines[#lines + 1] = attachment and '\n' .. attachment
   return table.concat(lines, '\n')
 end
+
+return mail

@@ -1,7 +1,11 @@
--- Gives a request that has no entry one effect, however often it arrives. Its sender numbers its
--- requests and makes one at a time, so one receipt for each sender is enough.
--- luacheck: globals request engine, ignore 211/once
+-- Gives one effect to a request that has no entry, however often it arrives. Its sender numbers its
+-- requests with `serial` and makes one at a time, so one receipt for each sender is enough. The
+-- receipt keeps the last request's `answer`, for `request.receipt` ms.
 
+local engine = require('engine')
+local request = require('request')
+
+-- `act` returns an answer, or nil and a refusal, and so does this.
 local function once(act)
   local receipt = engine.find(request.id) or { id = request.id, serial = 0 }
   if request.serial > receipt.serial then
@@ -15,3 +19,5 @@ local function once(act)
   engine.keep_receipt(receipt, request.receipt)
   return receipt.answer
 end
+
+return once

@@ -1,9 +1,12 @@
--- The holds of owners that users have named, by owner: any client may act for such an owner.
--- luacheck: globals store, ignore 241/owners
+-- Finds the holds of a named owner. An entry is `named` if the user chose its owner's name, and
+-- then any client may act for that owner. The record `owner:<mode>:<owner>` lists the entries in
+-- `holds`.
+
+local store = require('store')
 
 local owners = {}
 
-local function index_of(owner, mode)
+local function record_of(owner, mode)
   local id = 'owner:' .. mode .. ':' .. owner
   return store.get(id) or { id = id, holds = {} }
 end
@@ -11,29 +14,31 @@ end
 -- The entries by which the owner holds, oldest first.
 function owners.holds(owner, mode)
   local entries = {}
-  for i, id in ipairs(index_of(owner, mode).holds) do
+  for i, id in ipairs(record_of(owner, mode).holds) do
     entries[i] = store.get(id)
   end
   return entries
 end
 
 function owners.add(entry)
-  local index = index_of(entry.owner, entry.mode)
-  table.insert(index.holds, entry.id)
-  store.put(index)
+  local record = record_of(entry.owner, entry.mode)
+  table.insert(record.holds, entry.id)
+  store.put(record)
 end
 
 function owners.remove(entry)
-  local index = index_of(entry.owner, entry.mode)
-  for i, id in ipairs(index.holds) do
+  local record = record_of(entry.owner, entry.mode)
+  for i, id in ipairs(record.holds) do
     if id == entry.id then
-      table.remove(index.holds, i)
+      table.remove(record.holds, i)
       break
     end
   end
-  if #index.holds > 0 then
-    store.put(index)
+  if #record.holds > 0 then
+    store.put(record)
   else
-    store.delete(index)
+    store.delete(record)
   end
 end
+
+return owners

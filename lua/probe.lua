@@ -1,5 +1,6 @@
--- Tries the commands that the engine needs only now and then, on a key that does not exist, so that
--- nothing is written. Returns a line for each refusal: the name of the right, and the error.
+-- A script that tries the commands that the engine needs only now and then, on a key that does not
+-- exist, so that nothing is written. It returns a line for each refusal: the right, and the error.
+
 local key, channel, sharded = KEYS[1], ARGV[1], string.sub(ARGV[2], 1, 7) == 'cluster'
 local refusals = {}
 

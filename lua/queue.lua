@@ -1,7 +1,11 @@
--- Doubly linked lists of entries, in ticket order. The name's queue has its `head`, `tail` and
--- `length` in the state; any other list has them in a record of its own. That list is the one
--- whose `id` is given, or else `entry.list`.
--- luacheck: globals store state link unlink, ignore 241/queue
+-- Lists of entries in the order of their tickets. The name's own queue keeps its `head`, `tail` and
+-- `length` in the state. Any other list, such as a condition's, has a record of its own while it
+-- has members. A function works on the list whose `id` it is given, or else on `entry.list`, or
+-- else on the name's queue.
+
+local state = require('hash').state
+local links = require('links')
+local store = require('store')
 
 local queue = {}
 
@@ -9,14 +13,14 @@ local function list_of(id)
   return not id and state or store.get(id) or { id = id, length = 0 }
 end
 
-local function put(list, before, entry, after)
+local function store_all(list, before, entry, after)
   store.put(list)
   store.put(entry)
   store.put(before or entry)
   store.put(after or entry)
 end
 
-function queue.earlier(entry, other)
+function queue.is_ahead(entry, other)
   return tonumber(entry.ticket) < tonumber(other.ticket)
 end
 
@@ -29,32 +33,34 @@ function queue.length()
   return state.length
 end
 
-queue.place = queue.length -- of a newcomer
+-- The place in the queue of a waiter that has just joined it.
+queue.place = queue.length
 
-local function put_between(list, before, entry, after)
-  link(list, before, entry, after)
-  put(list, before, entry, after)
+local function insert_between(list, before, entry, after)
+  links.link(list, before, entry, after)
+  store_all(list, before, entry, after)
 end
 
 function queue.append(entry, id)
   local list = list_of(id)
-  put_between(list, list.tail and store.get(list.tail), entry, nil)
+  insert_between(list, list.tail and store.get(list.tail), entry, nil)
 end
 
 function queue.prepend(entry, id)
-  put_between(list_of(id), nil, entry, queue.head(id))
+  insert_between(list_of(id), nil, entry, queue.head(id))
 end
 
--- The neighbours of an entry that comes back with an old ticket. Such entries come in runs, so
--- the search starts where the last one ended. False if this call ran out of steps.
+-- Finds the place of an entry that comes back with an old ticket. Returns true and its neighbours,
+-- or false if this call ran out of steps. Such entries come in runs, so each search starts at
+-- `list.finger`, the member at which the last one ended.
 local function search(list, entry)
   local near = store.get(list.finger or list.head)
-  local way = queue.earlier(entry, near) and 'prev' or 'next'
+  local direction = queue.is_ahead(entry, near) and 'prev' or 'next'
   while store.step() do
-    local far = near[way] and store.get(near[way])
-    if way == 'prev' and not (far and queue.earlier(entry, far)) then
+    local far = near[direction] and store.get(near[direction])
+    if direction == 'prev' and not (far and queue.is_ahead(entry, far)) then
       return true, far, near
-    elseif way == 'next' and (not far or queue.earlier(entry, far)) then
+    elseif direction == 'next' and (not far or queue.is_ahead(entry, far)) then
       return true, near, far
     end
     near = far
@@ -64,11 +70,12 @@ local function search(list, entry)
   return false
 end
 
--- Puts the entry where its ticket belongs: at the tail, unless it is coming back.
+-- Puts the entry where its ticket belongs, which is the tail unless the entry is coming back. If
+-- the steps run out, the entry stays aside, and the next call goes on with the search.
 function queue.insert(entry, id)
   local list = list_of(id or entry.list)
   local before, after = list.tail and store.get(list.tail), nil
-  if before and queue.earlier(entry, before) then
+  if before and queue.is_ahead(entry, before) then
     local found
     found, before, after = search(list, entry)
     if not found then
@@ -76,15 +83,17 @@ function queue.insert(entry, id)
     end
     list.finger = entry.id
   end
-  put_between(list, before, entry, after)
+  insert_between(list, before, entry, after)
 end
 
 function queue.unlink(entry, id)
   local list = list_of(id or entry.list)
   local before, after = entry.prev and store.get(entry.prev), entry.next and store.get(entry.next)
-  unlink(list, before, entry, after)
-  put(list, before, entry, after)
+  links.unlink(list, before, entry, after)
+  store_all(list, before, entry, after)
   if list ~= state and list.length == 0 then
     store.delete(list)
   end
 end
+
+return queue

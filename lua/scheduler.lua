@@ -1,13 +1,27 @@
--- Shares permits among keys, for a gate's waiters and a job queue's jobs alike. Such an item has a
--- `key`, a `priority` and a `ticket`.
+-- Shares permits among keys. An *item* is what waits for a permit: a gate's waiter, or a job. It
+-- has a `key`, a `priority` and a `ticket`.
 --
--- A key has a line for each priority. One with items waiting is in the list TURNS if it may run, or
--- else in FULL. The first key in TURNS starts `weight` items, and then goes to the back.
--- luacheck: globals request store state now queue mail index limits FOREVER
--- luacheck: ignore 241/scheduler
+-- A key that has items has the record `key:<name>`, with how many are `running` and `waiting`. Its
+-- waiting items stand in one *line* for each priority, and `top` is the highest of those
+-- priorities.
+--
+-- The keys themselves stand in two lists, and `among` says in which. A key with waiting items is in
+-- TURNS if its own limit lets it run another, and in FULL if not. The first key in TURNS starts as
+-- many items as its weight, which `started` counts, and then goes to the back.
+
+local now = require('call').now
+local hash = require('hash')
+local index = require('index')
+local limits = require('limits')
+local mail = require('mail')
+local queue = require('queue')
+local request = require('request')
+local store = require('store')
 
 local TURNS, FULL = 'turns', 'full'
-local FORMAT = 2 -- so that a client that would not know the records stays away
+local FORMAT = 2 -- the stored format, which keeps out clients that would not know these records
+
+local state = hash.state
 
 local scheduler = {}
 
@@ -33,8 +47,9 @@ local function leave_list(key)
   end
 end
 
--- Puts a key in the list and the set where it belongs, after any change to it.
-local function refile(key)
+-- Stores a key after any change, and puts it in the right list. `busy` is the set of all keys that
+-- have items.
+local function update_key(key)
   local list = key.waiting > 0 and (has_room(key) and TURNS or FULL) or nil
   if list ~= key.among then
     leave_list(key)
@@ -52,11 +67,13 @@ local function refile(key)
   end
 end
 
+-- Call this when the limits of one key have changed.
 function scheduler.review(name)
-  refile(key_of(name))
+  update_key(key_of(name))
 end
 
--- Makes a change to the limits. If that may have left keys in FULL with room, all are looked at.
+-- Runs `change`, which changes the limits. A higher `per_key` may give room to any key in FULL, so
+-- `state.recheck` then counts the keys there that have still to be looked at.
 function scheduler.change_limits(change)
   local before = limits.get('per_key')
   change()
@@ -67,7 +84,7 @@ function scheduler.change_limits(change)
 end
 
 -- A handle's limits apply from when it asks for a permit.
-local function take_limits()
+local function apply_given_limits()
   local given = request.entry and request.entry.limits
   if not given then
     return
@@ -80,31 +97,37 @@ local function take_limits()
   end
 end
 
--- What both kinds' policies start from. An idle name may change between the two, since limits can
--- be stored before it is known which it will be.
+-- The part of a policy that gates and job queues have in common. An idle name may change from one
+-- of these kinds to the other, since limits can be stored before it is known which it will be.
 function scheduler.policy(kind)
   if state.dlock == FORMAT and state.live == 0 and not state.busy then
     state.kind = kind
   end
-  return { kind = kind, format = FORMAT, begin = take_limits, vacant = function() return true end }
+  return {
+    kind = kind,
+    format = FORMAT,
+    begin = apply_given_limits,
+    skips_dead = function() return true end,
+  }
 end
 
-local rechecks = 40 -- what is left of this call's allowance for them
+local rechecks_left = 40 -- how many more keys in FULL this call may look at
 
--- The key whose turn it is. Keys that a change of `per_key` has left in the wrong list move here.
+-- The key whose turn it is. First moves keys that a change of `per_key` has left in the wrong list.
 local function next_key()
-  while state.recheck and rechecks > 0 do
+  while state.recheck and rechecks_left > 0 do
     local key = queue.head(FULL)
-    state.recheck, rechecks = key and state.recheck > 1 and state.recheck - 1 or nil, rechecks - 1
+    state.recheck = key and state.recheck > 1 and state.recheck - 1 or nil
+    rechecks_left = rechecks_left - 1
     store.put(state)
     if key then
       leave_list(key)
-      refile(key)
+      update_key(key)
     end
   end
   local key = queue.head(TURNS)
   while key and not has_room(key) and store.step() do
-    refile(key)
+    update_key(key)
     key = queue.head(TURNS)
   end
   return key
@@ -114,12 +137,12 @@ local function first_of(key)
   return key and queue.head(line(key, key.top))
 end
 
--- The item whose turn it is, if any key that has one may run. It may use up steps.
+-- The item whose turn it is, or nil if no key with waiting items may run. This may use up steps.
 function scheduler.next()
   return first_of(next_key())
 end
 
--- That one, or else any that waits.
+-- The item whose turn it is, or else any item that waits.
 function scheduler.head()
   return scheduler.next() or first_of(queue.head(FULL))
 end
@@ -128,16 +151,17 @@ local function has_permit(item)
   return (state.running or 0) < limits.get('permits') and has_room(key_of(item.key))
 end
 
--- Whether the limits let it start, were it its turn.
+-- Whether the limits would let the item start, if it were the item's turn.
 function scheduler.admits(item)
-  return has_permit(item) and not limits.opens_at()
+  return has_permit(item) and not limits.next_start()
 end
 
+-- How many items wait under this item's key.
 function scheduler.length(item)
   return key_of(item.key).waiting
 end
 
--- How many in its key's lines have at least its priority.
+-- How many items wait under this item's key with at least its priority.
 function scheduler.place(item)
   local key, place = key_of(item.key), 0
   for priority = item.priority or 0, key.top do
@@ -146,7 +170,7 @@ function scheduler.place(item)
   return place
 end
 
--- When the longest waiting of a key's items came, if it has any.
+-- When the key's longest-waiting item arrived, or nil if none waits.
 function scheduler.oldest(key)
   local since
   for priority = 0, key.top do
@@ -160,7 +184,7 @@ local function count(key, field, by)
   key[field], state[field] = key[field] + by, (state[field] or 0) + by
 end
 
--- `join` puts it in a line; by default where its ticket belongs.
+-- Makes the item wait. `join` is the function of queue.lua that puts it in its line.
 function scheduler.insert(item, join)
   local key = key_of(item.key)
   join = join or queue.insert
@@ -168,7 +192,7 @@ function scheduler.insert(item, join)
   if item.role == 'wait' then
     key.top = math.max(key.top, item.priority or 0)
     count(key, 'waiting', 1)
-    refile(key)
+    update_key(key)
   end
 end
 
@@ -179,14 +203,14 @@ function scheduler.unlink(item)
     key.top = key.top - 1
   end
   count(key, 'waiting', -1)
-  refile(key)
+  update_key(key)
 end
 
 -- Counts a permit that is taken (1) or returned (-1).
 function scheduler.occupy(item, by)
   local key = key_of(item.key)
   count(key, 'running', by)
-  refile(key)
+  update_key(key)
 end
 
 -- Counts a start against the rate, and against its key's turn.
@@ -200,13 +224,15 @@ function scheduler.start(item)
     end
   end
   count(key, 'running', 1)
-  refile(key)
+  update_key(key)
 end
 
--- Redis has no timers. So while only the rate holds an item back, `waiter` is told to ask when.
+-- Redis has no timers. So while only the rate holds an item back, `state.alarm` is the time of the
+-- next start, and replies ask for a call then. `waiter` is woken so that its client gets such a
+-- reply, and `state.alarmed` is its id, which saves waking it twice.
 local function set_alarm(waiter)
   local item = scheduler.next()
-  local alarm = waiter and item and has_permit(item) and limits.opens_at() or nil
+  local alarm = waiter and item and has_permit(item) and limits.next_start() or nil
   if alarm and (state.alarmed ~= waiter.id or alarm < state.alarm) and waiter.id ~= request.id then
     mail.tell(waiter)
   end
@@ -216,11 +242,14 @@ local function set_alarm(waiter)
   end
 end
 
--- `waiter` is the next to be served, and `lasting` says that the name has data to keep.
-function scheduler.finish(waiter, lasting)
+-- Ends the call. `waiter` is the next to be served. A name with jobs or stored limits is kept for
+-- ever, and any other for as long as its recent starts and its receipts count.
+function scheduler.finish(waiter, has_jobs)
   set_alarm(waiter)
   store.unfinished = store.unfinished or state.recheck ~= nil
   local needed = math.max(state.logged or 0, state.receipts or 0)
-  state.keep = (lasting or state.stored or state.configured) and FOREVER
+  state.keep = (has_jobs or state.stored or state.configured) and hash.FOREVER
     or needed > now and math.max(needed, now + request.lease) or nil
 end
+
+return scheduler

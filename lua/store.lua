@@ -1,25 +1,39 @@
--- The name's hash, as JSON records that are read on demand and written back together.
+-- The engine's view of the hash: records are read on demand, and written back together.
 -- Redis does not undo a failed script, so nothing is written before `store.commit`.
--- luacheck: globals key deflate state inflated read write, ignore 241/store
+
+local key = require('call').key
+local hash = require('hash')
 
 local STEPS = 100 -- entries that one call may work through, so that no call stalls Redis
 
-local store = { steps = STEPS, unfinished = false, grows = false }
-local records, changed, absent, bytes = { state = state }, {}, {}, nil
-if inflated then
-  records[inflated.id] = inflated
+local state, thin_holder = hash.state, hash.thin_holder
+
+local store = {
+  steps = STEPS, -- how many are left
+  unfinished = false, -- the steps ran out, so the client has to call again
+  grows = false, -- the call adds something new, which a full Redis should refuse
+  -- Where the hash may hold a million jobs, scheduler.lua sets this to the module index.lua. The
+  -- records that have a deadline are then kept in its set `leased`, and only those are scanned.
+  index = nil,
+}
+
+local records = { state = state } -- by id: all that this call has seen, or false if there is none
+local changed = {} -- the ids to write or delete
+local absent = {} -- the ids that the hash did not have when they were read
+local raw_field -- the name and value from `store.put_bytes`
+if thin_holder then
+  records[thin_holder.id] = thin_holder
 end
 
 function store.get(id)
   local record = records[id]
   if record == nil then
-    record = read(id)
+    record = hash.read(id)
     records[id], absent[id] = record or false, not record
   end
   return record or nil
 end
 
--- With `store.index`, the records that have a deadline are kept in its set `leased`.
 function store.put(record)
   if store.index and record.deadline then
     store.index.add('leased', record)
@@ -27,7 +41,7 @@ function store.put(record)
   records[record.id], changed[record.id] = record, true
 end
 
--- A record that came and went within this call, such as a failed try, is no change.
+-- A record that came and went within this call, such as that of a failed try, is no change.
 function store.delete(record)
   if store.index and record.deadline then
     store.index.remove('leased', record)
@@ -35,27 +49,27 @@ function store.delete(record)
   records[record.id], changed[record.id] = false, not absent[record.id] or nil
 end
 
--- A field that is not a record. A call may put one.
+-- Stores a field that is not JSON. A call may do so once.
 function store.put_bytes(id, value)
-  bytes = { id, value }
+  raw_field = { id, value }
 end
 
 function store.get_bytes(id)
   return redis.call('HGET', key, id)
 end
 
--- The ids of a page of the records, and the cursor of the next page, if there is one. It may leave
--- out those that have no deadline.
+-- The ids of one page of records, and the cursor of the next page, if there is one. Records that
+-- have no deadline may be left out.
 function store.scan(cursor)
   if store.index then
-    local page, following = store.index.scan('leased', cursor, math.ceil(STEPS / 2))
+    local page, next_cursor = store.index.scan('leased', cursor, math.ceil(STEPS / 2))
     for i, record in ipairs(page) do
       page[i] = record.id
     end
-    return page, following
+    return page, next_cursor
   end
   local page = redis.call('HSCAN', key, cursor or '0', 'COUNT', STEPS)
-  local fields, ids = page[2], { inflated and inflated.id or nil }
+  local fields, ids = page[2], { thin_holder and thin_holder.id or nil }
   for i = 1, #fields, 2 do
     local id = fields[i]
     if records[id] == nil then
@@ -68,7 +82,11 @@ end
 
 -- The latest deadline of all, or nil if there are too many records to look through.
 function store.latest_deadline()
-  if redis.call('HLEN', key) > STEPS / 4 or select(2, store.scan()) then
+  if redis.call('HLEN', key) > STEPS / 4 then
+    return nil
+  end
+  local _, next_cursor = store.scan()
+  if next_cursor then
     return nil
   end
   local latest = 0
@@ -78,7 +96,7 @@ function store.latest_deadline()
   return latest
 end
 
--- Takes one step from this call's allowance. When none is left, the caller is asked to call again.
+-- Takes one step from this call's allowance. Returns false if there was none left.
 function store.step()
   store.steps = store.steps - 1
   store.unfinished = store.steps < 0
@@ -89,28 +107,32 @@ function store.commit()
   if next(changed) == nil then
     return
   end
-  if inflated then
-    changed[inflated.id] = true
+  if thin_holder then
+    changed[thin_holder.id] = true
   end
-  if state.live == 0 then
+  if state.live == 0 then -- only receipts are left, and `receipts` is their latest deadline
     state.horizon, state.shortest = state.receipts or 0, nil
   end
-  local kept, deletes = {}, {}
+  local written, deleted = {}, {}
   changed.state = nil
   for id in pairs(changed) do
     if records[id] then
-      kept[#kept + 1] = records[id]
+      written[#written + 1] = records[id]
     else
-      deletes[#deletes + 1] = id
+      deleted[#deleted + 1] = id
     end
   end
-  -- A full Redis judges a script by its first write. HDEL passes, so only newcomers are refused.
-  if bytes then -- first, so that a full Redis refuses them
-    redis.call('HSET', key, bytes[1], bytes[2])
+  -- A full Redis judges a script by its first write: it refuses HSET, and lets HDEL and all that
+  -- follows through. So a call that adds nothing new starts with HDEL, if only of no field.
+  if raw_field then
+    redis.call('HSET', key, raw_field[1], raw_field[2])
   end
-  if #deletes > 0 or not store.grows then
-    redis.call('HDEL', key, '', unpack(deletes))
+  if #deleted > 0 or not store.grows then
+    redis.call('HDEL', key, '', unpack(deleted))
   end
-  local idle = state.live == 0 and not state.keep and #kept == 0 and redis.call('HLEN', key) <= 1
-  write(deflate(state, idle), kept)
+  local is_idle = state.live == 0 and not state.keep and #written == 0
+    and redis.call('HLEN', key) <= 1
+  hash.write(written, is_idle)
 end
+
+return store

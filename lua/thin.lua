@@ -1,99 +1,98 @@
--- The shortcut for a mutex that nobody has to be woken for, like a JVM's thin lock. `state` then
--- holds just the last token and, while the lock is held, the request that took it (whose
--- lease a renewal stretches):
+-- The fast path for a mutex whose release has nobody to wake, like a JVM's thin lock. The module's
+-- value is the reply, or nil if it has changed nothing and the request needs the engine.
 --
---   {"dlock":1,"last":"<token>"[,"thin":<request>][,"nap":<time>,"rest":<the full state>]}
+-- To save decoding any JSON, a thin lock's `state` is matched and built as text. It has four forms:
 --
--- With `nap` there is a queue, whose head sleeps until then. Any other request inflates this.
--- luacheck: ignore 211/key 211/text 211/inflate 211/deflate
+--   {"dlock":1,"last":"<token>"}                                 free
+--   {"dlock":1,"last":"<token>","thin":<request>}                held
+--   {"dlock":1,"last":"<token>","nap":<time>,"rest":<state>}     free, and the head is napping
+--   {"dlock":1,"last":"<token>","thin":<request>,"nap":...}      held, and the head is napping
+--
+-- `last` is the latest token, which is the time of its grant in microseconds. `thin` is the request
+-- that took the lock, and the hold ends that request's `lease` after the token's time. During a nap
+-- (see barging.lua) there are waiters, and `rest` keeps the engine's state for them. hash.lua turns
+-- these forms into the engine's and back.
+--
+-- A request that may be served here starts with "thin", whose value is the operation.
 
-local key = KEYS[1]
-local text = redis.call('HGET', key, 'state')
+local call = require('call')
 
-do
-  local op, id, lease = string.match(ARGV[1], '^{"thin":"(%a+)","id":"([^"]+)","lease":(%d+)')
-  local last, rest = string.match(text or '', '^{"dlock":1,"last":"(%d+)"(.*)')
-  local clock = op and redis.call('TIME')
-  local now = op and clock[1] * 1000 + math.floor(clock[2] / 1000)
-  if op and last and now < math.floor(last / 1000) then
-    op = nil -- the clock has stepped back, and the key has to stay until it has caught up
-  end
-  if op == 'keep' then
-    -- The request's lease is stretched, since the deadline is worked out from it and the token.
-    local start, holder, tail =
-      string.match(rest or '', '^(,"thin":{"thin":"%a+","id":"([^"]+)","lease":)%d+(.*)')
-    if holder == id and not string.find(tail, ',"nap":', 1, true) then
-      rest = string.format('%s%.0f%s', start, now + lease - math.floor(last / 1000), tail)
-      redis.call('PEXPIRE', key, lease)
-      redis.call('HSET', key, 'state', '{"dlock":1,"last":"' .. last .. '"' .. rest)
-      return '-1 0 \n' .. id .. ' hold ' .. last .. ' ' .. last .. ' ' .. last .. ' 0 0'
-    end
-  elseif op == 'free' then
-    if last and string.match(rest, '^,"thin":{"thin":"%a+","id":"([^"]+)"') == id then
-      local at = string.find(rest, ',"nap":', 1, true)
-      local asleep = at and not string.find(ARGV[1], '"handoff":', 1, true)
-        and now < tonumber(string.match(rest, '%d+', at))
-      if not at or asleep then
-        -- Either write, coming first, makes a full Redis let the HSET through.
-        redis.call(at and 'HDEL' or 'PEXPIRE', key, at and '' or lease)
-        rest = at and string.sub(rest, at) or '}'
-        redis.call('HSET', key, 'state', '{"dlock":1,"last":"' .. last .. '"' .. rest)
-        return '-1 0 \n' .. id .. ' left 0 0 0 0 0'
-      end
-    end
-  elseif op then
-    if not text and redis.call('EXISTS', key) == 0 then
-      last, rest = '0', '}'
-    end
-    local nap = op == 'barge' and last and string.match(rest, '^,"nap":(%d+),"rest":')
-    if rest == '}' or (nap and redis.call('HEXISTS', key, id) == 0) then
-      local token = clock[1] .. string.sub('00000' .. clock[2], -6)
-      if tonumber(token) > tonumber(last) and (not nap or token / 1000 < tonumber(nap)) then
-        rest = ',"thin":' .. ARGV[1] .. rest
-        redis.call('HSET', key, 'state', '{"dlock":1,"last":"' .. token .. '"' .. rest)
-        if not nap or redis.call('PTTL', key) < tonumber(lease) then
-          redis.call('PEXPIRE', key, lease)
-        end
-        return (nap and '-1 nap \n' or '-1 0 \n')
-          .. id .. ' hold ' .. token .. ' ' .. token .. ' ' .. token .. ' 0 0'
-      end
-    end
-  end
+local operation, id, lease = string.match(ARGV[1], '^{"thin":"(%a+)","id":"([^"]+)","lease":(%d+)')
+
+-- In these functions, `last` is the stored token and `tail` is the text that follows it.
+
+local function write(last, tail)
+  redis.call('HSET', call.key, 'state', '{"dlock":1,"last":"' .. last .. '"' .. tail)
 end
 
--- The full state, and the holder's entry if there is a holder.
-local function inflate(thin)
-  local state = thin.rest or { dlock = 1, id = 'state', live = 0, length = 0, horizon = 0 }
-  local take, token = thin.thin, thin.last
-  state.last = token
-  if not take then
-    return state
+-- "take" is a fair acquire. "barge" is a nonfair one, which may pass a head that is napping.
+local function acquire(last, tail)
+  local token = call.micros_text
+  if token == last then
+    return nil -- the clock has not moved, and tokens must rise
   end
-  local entry = take.entry
-  entry.id, entry.seq, entry.role = take.id, take.seq, 'hold'
-  entry.stamp, entry.ticket, entry.token = token, token, token
-  entry.since = math.floor(token / 1000)
-  entry.deadline = entry.since + take.lease
-  state.kind, state.live, state.newest = 'lock', state.live + 1, entry.id
-  if state.due and entry.deadline < state.due then
-    state.stale = math.max(state.stale or 0, state.due)
+  local nap = operation == 'barge' and string.match(tail, '^,"nap":(%d+),"rest":')
+  if nap then
+    local is_waiter = redis.call('HEXISTS', call.key, id) == 1
+    if is_waiter or call.now >= tonumber(nap) then
+      return nil
+    end
+  elseif tail ~= '}' then
+    return nil
   end
-  state.due = math.min(state.due or entry.deadline, entry.deadline)
-  state.horizon = math.max(state.horizon, entry.deadline)
-  state.shortest = math.min(state.shortest or take.lease, take.lease)
-  state.held, state.owner, state.token = entry.count, entry.owner, token
-  return state, entry
+  write(token, ',"thin":' .. ARGV[1] .. tail)
+  if not nap or redis.call('PTTL', call.key) < tonumber(lease) then
+    redis.call('PEXPIRE', call.key, lease)
+  end
+  return (nap and '-1 nap \n' or '-1 0 \n')
+    .. id .. ' hold ' .. token .. ' ' .. token .. ' ' .. token .. ' 0 0'
 end
 
--- The state as text, and thin if it can be. `idle` means that the hash holds nothing else.
-local function deflate(state, idle)
-  if idle then
-    return '{"dlock":1,"last":"' .. state.last .. '"}'
+-- "keep" renews. The token cannot change, so the stored request's lease is made longer.
+local function renew(last, tail)
+  local before_lease, holder, after_lease =
+    string.match(tail, '^(,"thin":{"thin":"%a+","id":"([^"]+)","lease":)%d+(.*)')
+  if holder ~= id or string.find(after_lease, ',"nap":', 1, true) then
+    return nil
   end
-  local taken = state.held or state.readers or state.lingering
-  if state.nap and state.kind == 'lock' and not taken then
-    local thin = '{"dlock":1,"last":"%s","nap":%.0f,"rest":%s}'
-    return string.format(thin, state.last, state.nap, cjson.encode(state))
-  end
-  return cjson.encode(state)
+  local longer_lease = call.now + lease - math.floor(last / 1000)
+  redis.call('PEXPIRE', call.key, lease) -- first, so that a full Redis lets the HSET through
+  write(last, string.format('%s%.0f%s', before_lease, longer_lease, after_lease))
+  return '-1 0 \n' .. id .. ' hold ' .. last .. ' ' .. last .. ' ' .. last .. ' 0 0'
 end
+
+-- "free" releases. A full Redis judges a script by its first write, and refuses an HSET. So each
+-- branch starts with a write that needs no memory.
+local function release(last, tail)
+  if string.match(tail, '^,"thin":{"thin":"%a+","id":"([^"]+)"') ~= id then
+    return nil
+  end
+  local nap_position = string.find(tail, ',"nap":', 1, true)
+  if not nap_position then
+    redis.call('PEXPIRE', call.key, lease)
+    write(last, '}')
+  elseif string.find(ARGV[1], '"handoff":', 1, true)
+    or call.now >= tonumber(string.match(tail, '%d+', nap_position))
+  then
+    return nil -- the head may have to be handed the lock
+  else
+    redis.call('HDEL', call.key, '')
+    write(last, string.sub(tail, nap_position))
+  end
+  return '-1 0 \n' .. id .. ' left 0 0 0 0 0'
+end
+
+local last, tail
+if operation and call.state_text then
+  last, tail = string.match(call.state_text, '^{"dlock":1,"last":"(%d+)"(.*)')
+elseif operation and redis.call('EXISTS', call.key) == 0 then
+  last, tail = '0', '}'
+end
+
+-- If the clock has stepped back, the engine keeps the tokens rising, and the key from expiring.
+local reply
+if last and call.micros >= tonumber(last) then
+  local serve = operation == 'free' and release or operation == 'keep' and renew or acquire
+  reply = serve(last, tail)
+end
+return reply

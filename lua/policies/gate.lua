@@ -1,7 +1,10 @@
 -- A semaphore whose waiters stand in the scheduler's lines, and not in one queue.
--- luacheck: globals request state scheduler, ignore 241/policy
 
-local MOST = 100000 -- waiters, of all keys together
+local state = require('hash').state
+local request = require('request')
+local scheduler = require('scheduler')
+
+local MAX_WAITERS = 100000 -- of all keys together
 
 local policy = scheduler.policy('gate')
 
@@ -12,13 +15,15 @@ policy.queue = {
   unlink = scheduler.unlink,
   length = scheduler.length,
   place = scheduler.place,
-  earlier = function(head, entry)
+  -- The head is ahead of any other entry, unless its key is known to be full.
+  is_ahead = function(head, entry)
     return head ~= entry and (scheduler.next() or state.recheck)
   end,
 }
 
 function policy.refuses(entry)
-  return request.room and (state.waiting or 0) >= MOST and not scheduler.admits(entry) and 'full'
+  local is_full = (state.waiting or 0) >= MAX_WAITERS
+  return request.room and is_full and not scheduler.admits(entry) and 'full'
 end
 
 function policy.change(entry, holds)
@@ -32,3 +37,5 @@ end
 function policy.finish()
   scheduler.finish(scheduler.next())
 end
+
+return policy

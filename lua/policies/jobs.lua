@@ -1,18 +1,27 @@
--- The engine's waiters are workers, and each grant comes with the job whose turn it is. A job is
--- the record `job:<id>`, and its payload is the field `payload:<id>`.
--- luacheck: globals store state now queue scheduler, ignore 241/policy
+-- A job queue. The engine's waiters are workers, and each grant comes with the job whose turn it
+-- is. A job is the record `job:<id>`, and its payload is the field `payload:<id>`. While a job
+-- runs, its `holder` is the worker's entry, and that entry's `job` is the job.
+
+local now = require('call').now
+local state = require('hash').state
+local queue = require('queue')
+local scheduler = require('scheduler')
+local store = require('store')
 
 local policy = scheduler.policy('jobs')
 
--- An entry that `claims` a job takes the place of the hold that has it under the token `from`.
-function policy.replaces(entry)
+-- A worker may take a running job over from another. Its entry then names the job in `claims`, and
+-- the other's token in `from`. Returns the hold that such an entry replaces, if that is still
+-- valid.
+local function replaced_by(entry)
   local job = entry.claims and store.get('job:' .. entry.claims)
   local holder = job and job.holder and store.get(job.holder)
   return holder and holder.token == entry.from and holder.deadline > now and holder
 end
 
 function policy.reenters(entry)
-  return policy.replaces(entry) and true
+  local holder = replaced_by(entry)
+  return holder, nil, holder
 end
 
 function policy.admits(entry)
@@ -21,7 +30,7 @@ function policy.admits(entry)
 end
 
 local function begin_job(entry)
-  local holder = policy.replaces(entry)
+  local holder = replaced_by(entry)
   local job = holder and store.get(holder.job) or scheduler.next()
   if holder then
     holder.job = nil
@@ -33,16 +42,17 @@ local function begin_job(entry)
   store.put(job)
 end
 
-function policy.drop(job)
+function policy.delete_job(job)
   store.delete(job)
   store.delete({ id = 'payload' .. string.sub(job.id, 4) })
 end
 
+-- A job that its worker has not `finished` goes back to the front of its line.
 local function end_job(entry)
   local job = store.get(entry.job)
   entry.job, job.holder = nil, nil
   if entry.finished then
-    policy.drop(job)
+    policy.delete_job(job)
   else
     scheduler.insert(job, queue.prepend)
   end
@@ -57,7 +67,8 @@ function policy.change(entry, holds)
   end
 end
 
--- An attempt counts once its worker is sent the job: one that gave up just then has tried nothing.
+-- The job, as its worker is sent it. Only now does the attempt count, because a worker that gave up
+-- just as it was granted has tried nothing. Take-overs are counted apart, in `job.claims`.
 function policy.attachment(entry)
   local job, counter = store.get(entry.job), entry.claims and 'claims' or 'attempts'
   if not entry.attempt then
@@ -75,3 +86,5 @@ function policy.finish()
   store.grows = false
   scheduler.finish(queue.head(), state.busy)
 end
+
+return policy

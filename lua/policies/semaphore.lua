@@ -1,15 +1,16 @@
--- `held` counts the permits that are out. Each entry brings its own `limit`, so that a rolling
--- deploy can change the number.
--- luacheck: globals state, ignore 241/policy
+-- A counting semaphore. `state.held` counts the permits that are out. Each entry brings its own
+-- `limit`, so that a rolling deploy can change the number of permits.
+
+local state = require('hash').state
 
 local policy = { kind = 'semaphore' }
 
 -- A large request at the head can keep smaller ones waiting, however many permits are out.
-function policy.vacant()
+function policy.skips_dead()
   return true
 end
 
-function policy.spare(head)
+function policy.has_room(head)
   return (state.held or 0) < head.limit
 end
 
@@ -24,3 +25,5 @@ end
 function policy.status()
   return state.held or 0
 end
+
+return policy

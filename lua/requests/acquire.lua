@@ -1,24 +1,38 @@
--- Enters, or joins the queue if fewer than `room` wait.
--- Without `room`, an entry that cannot enter is withdrawn.
--- With `place`, it answers with the place at which it joined.
--- With `anew`, it backs out of an older hold that it has re-entered, and waits for that to end.
--- luacheck: globals request store mail policy engine, ignore 211/handle
+-- Creates `request.entry`, or finds it if it has asked before, and grants it if it may enter.
+--
+--   room    The entry waits if fewer than this many do. Without `room` it does not wait.
+--   ticket  The entry has waited before and has expired, and returns to its place.
+--   place   Answer with the place in the queue at which the entry joined.
+--   anew    The entry has re-entered a hold that its client had released, so a failover must have
+--           lost that release. The entry backs out, and waits for the old hold to end.
+--
+-- A policy may have two functions for this request:
+--
+--   refuses(entry)     The refusal, if a new entry may not even wait.
+--   attachment(entry)  Bytes for the reply to a holder.
+
+local engine = require('engine')
+local mail = require('mail')
+local policy = require('<policy>')
+local request = require('request')
+local store = require('store')
 
 local function handle()
   local entry = engine.find(request.id)
-  if not entry then
-    engine.advance()
+  local is_new = not entry
+  if is_new then
+    engine.advance() -- those who already wait come first
     local refusal = policy.refuses and policy.refuses(request.entry)
     if refusal then
       return nil, refusal
     end
     entry, store.grows = engine.create(), true
   end
-  if request.seq >= (entry.seq or 0) then
-    local willing = request.room
-      and (not store.grows or request.ticket or engine.waiters.length(entry) < request.room)
+  if request.seq >= (entry.seq or 0) then -- or else this is a late copy of an earlier request
+    local will_wait = request.room
+      and (not is_new or request.ticket or engine.waiters.length(entry) < request.room)
     entry.seq = request.seq
-    if entry.list then -- its wait on a condition is over
+    if entry.list then -- the entry has stopped waiting on a condition
       engine.transfer(entry)
     end
     if request.anew and not entry.anew then
@@ -29,7 +43,7 @@ local function handle()
       end
     end
     engine.renew(entry, request.lease)
-    engine.attempt(entry, willing)
+    engine.attempt(entry, will_wait)
     if request.room and entry.role == 'gone' then
       return nil, 'full'
     end
@@ -43,3 +57,5 @@ local function handle()
   end
   return entry.place
 end
+
+return handle

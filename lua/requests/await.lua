@@ -1,5 +1,10 @@
--- Swaps the holds `from` for one entry on a condition's list, in one step.
--- luacheck: globals request mail policy engine, ignore 211/handle
+-- Begins a wait on a condition. In one step, it releases the holds `from`, and puts a new entry on
+-- the condition's `list`. requests/update.lua explains `bury`.
+
+local engine = require('engine')
+local mail = require('mail')
+local lock = require('policies/lock')
+local request = require('request')
 
 local function handle()
   local entry = engine.find(request.id)
@@ -12,8 +17,8 @@ local function handle()
       end
       total = total + engine.holds(holds[i])
     end
-    if not policy.frees(total) then
-      return nil, 'await'
+    if not lock.is_free_without(total) then
+      return nil, 'await' -- nobody could take the lock in order to notify
     end
     for i, hold in ipairs(holds) do
       engine.remove(hold)
@@ -28,3 +33,5 @@ local function handle()
   engine.attempt(entry, true)
   mail.reply(entry)
 end
+
+return handle

@@ -1,5 +1,10 @@
--- Ends every hold with a token up to `token`. Later holds are safe from a resend.
--- luacheck: globals request state now engine, ignore 211/handle
+-- Ends every hold with a token up to `token`, so that a resend does not harm later holds. The sweep
+-- starts again, and `engine.find` removes each such hold that it meets.
+
+local now = require('call').now
+local engine = require('engine')
+local state = require('hash').state
+local request = require('request')
 
 local function handle()
   if tonumber(request.token) > tonumber(state.revoked or 0) and state.live > 0 then
@@ -7,3 +12,5 @@ local function handle()
     engine.sweep()
   end
 end
+
+return handle

@@ -1,12 +1,18 @@
--- Releases `count` holds of a named owner, or extends them all by `span`, whoever took them,
--- `except` for those that the caller sees to itself.
--- luacheck: globals request store mail owners engine, ignore 211/handle
+-- Acts on the holds of a named `owner`, whichever clients took them. It releases `count` of them,
+-- oldest first, or without `count` extends them all to `span` ms from now. `except` has the ids of
+-- entries that the caller deals with itself.
 
-local function release(entries, rest)
+local engine = require('engine')
+local mail = require('mail')
+local owners = require('owners')
+local request = require('request')
+local store = require('store')
+
+local function release(entries, remaining)
   for _, entry in ipairs(entries) do
-    local holds = math.min(rest, engine.holds(entry))
+    local holds = math.min(remaining, engine.holds(entry))
     if holds > 0 then
-      rest = rest - holds
+      remaining = remaining - holds
       engine.recount(entry, entry.count, (entry.taken or 0) + holds)
       mail.tell(entry)
     end
@@ -35,3 +41,5 @@ local function handle()
     end
   end
 end
+
+return handle

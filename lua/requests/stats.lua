@@ -1,13 +1,20 @@
 -- Answers with the figures of a gate or job queue, as JSON. With a `set`, which is `busy` or
 -- `configured`, it adds the page of those keys at `cursor`.
--- luacheck: globals request state now engine index limits scheduler, ignore 211/handle
+
+local now = require('call').now
+local engine = require('engine')
+local state = require('hash').state
+local index = require('index')
+local limits = require('limits')
+local request = require('request')
+local scheduler = require('scheduler')
 
 local function describe(key)
-  local own = limits.own(key.name)
+  local stored = limits.stored_for(key.name)
   local since = key.waiting and scheduler.oldest(key)
   return {
     name = key.name, running = key.running, waiting = key.waiting,
-    permits = own.permits, weight = own.weight, waited = since and now - since,
+    permits = stored.permits, weight = stored.weight, waited = since and now - since,
   }
 end
 
@@ -24,3 +31,5 @@ local function handle()
   end
   return cjson.encode(answer)
 end
+
+return handle

@@ -1,30 +1,41 @@
 -- Runs a user's commands, if all of `grants` are still held. Redis undoes nothing, so every check
 -- comes before any write. The last arguments are each grant's key, and then the commands' words, of
--- which `sizes` says how many each has. It answers one of:
+-- which `sizes` says how many each command has. The answer is one of:
 --
---   ran <replies>       they are also attached; a resend gets only this copy of the short ones
---   repeated            it has run before, and its receipt has expired
---   lost <n>, apart <n> the nth grant is not held, or is in another slot
---   <fault> <n>         the nth command cannot run; see `fault_in`
---
--- luacheck: globals key text request now inflate sharded store mail once, ignore 211/handle
+--   ran <replies>  The replies are also attached in full. A resend gets only this copy of them,
+--                  which may leave out long ones.
+--   repeated       The request has run before, and its receipt has expired.
+--   lost <n>       The nth grant is not held.
+--   apart <n>      The nth grant is in another slot.
+--   <fault> <n>    The nth command cannot run (see `fault_in`).
 
-local USUAL = 3 -- arguments, which every request has
-local EXACT = 2 ^ 53 -- a larger integer has been rounded by the time a script sees it
-local SHORT, ROOM = 64, 16384 -- bytes: of a reply that is always kept, and for all longer ones
-local UNKEPT = '-ERR it has run, but its long reply was lost on the way\r\n'
+local call = require('call')
+local sharded = require('channels').sharded
+local hash = require('hash')
+local mail = require('mail')
+local once = require('once')
+local request = require('request')
+local store = require('store')
+
+local COMMON_ARGUMENTS = 3 -- those that every request has (see call.lua)
+local MAX_EXACT = 2 ^ 53 -- a larger integer has been rounded by the time a script sees it
+local SHORT_REPLY = 64 -- bytes of a reply that the receipt always keeps
+local LONG_REPLIES = 16384 -- bytes that the receipt has for all longer replies together
+local REPLY_NOT_KEPT = '-ERR it has run, but its long reply was lost on the way\r\n'
+
+local key, now = call.key, call.now
 
 local function failed(reply)
   return type(reply) == 'table' and reply.err
 end
 
 local function is_held(name, grant)
-  local summary = cjson.decode(redis.call('HGET', name, 'state') or '{}')
-  local _, entry = inflate(summary)
+  local state = cjson.decode(redis.call('HGET', name, 'state') or '{}')
+  local _, entry = hash.inflate(state)
   entry = entry or cjson.decode(redis.call('HGET', name, grant.id) or '{}')
   return entry.id == grant.id and entry.role == 'hold' and entry.token == grant.token
     and entry.deadline > now and not entry.lingers
-    and tonumber(entry.token) > tonumber(summary.revoked or 0)
+    and tonumber(entry.token) > tonumber(state.revoked or 0)
 end
 
 -- A script may use any slot on its node. And on Valkey 9.1, one command that spans two slots makes
@@ -43,7 +54,8 @@ local function describe(name)
   return info and { arity = info[2], flags = info[3], subcommands = info[10] or {} }
 end
 
--- What MULTI would refuse to queue. Redis 6.2 tells of neither subcommands nor rights.
+-- Why MULTI would refuse to queue the command, or nil. On Redis 6.2, a script can check neither
+-- subcommands nor rights.
 local function fault_in(words)
   local about = describe(words[1])
   if about and words[2] and about.subcommands[1] then
@@ -74,8 +86,9 @@ local function fault_in(words)
   end
 end
 
+-- Appends a command's reply to `parts`, encoded in Redis's protocol.
 local function add_resp(parts, reply)
-  if type(reply) == 'number' and math.abs(reply) >= EXACT then
+  if type(reply) == 'number' and math.abs(reply) >= MAX_EXACT then
     reply = { err = 'ERR it has run, but its reply is too large a number for a script' }
   end
   if type(reply) == 'number' then
@@ -104,21 +117,22 @@ end
 
 local function run(commands)
   -- A full Redis judges a script by its first write, so this makes it refuse all or none.
-  redis.call('HSET', key, 'state', text)
-  local replies, kept, room = {}, {}, ROOM
+  redis.call('HSET', key, 'state', call.state_text)
+  local replies, kept, room = {}, {}, LONG_REPLIES
   for i, words in ipairs(commands) do
     local parts = {}
     add_resp(parts, redis.pcall(unpack(words)))
     replies[i] = table.concat(parts)
-    room = room - (#replies[i] > SHORT and #replies[i] or 0)
-    kept[i] = (#replies[i] <= SHORT or room >= 0) and replies[i] or UNKEPT
+    room = room - (#replies[i] > SHORT_REPLY and #replies[i] or 0)
+    kept[i] = (#replies[i] <= SHORT_REPLY or room >= 0) and replies[i] or REPLY_NOT_KEPT
   end
   mail.reply({ id = request.id, role = 'done' })
   mail.attach(table.concat(replies))
   return 'ran ' .. percent_encode(table.concat(kept))
 end
 
--- A grant can outlast any receipt, so its entry remembers which requests have run under it.
+-- A grant can outlast any receipt. So its entry keeps in `serials`, for each sender, the number of
+-- the last request that has run under it.
 local function is_new()
   local hold = store.get(request.grants[1].id)
   hold.serials = hold.serials or {}
@@ -135,13 +149,13 @@ local function transact()
     error({ err = 'TRYAGAIN the slot is migrating' })
   end
   for i, grant in ipairs(request.grants) do
-    if not is_in_slot(ARGV[USUAL + i]) then
+    if not is_in_slot(ARGV[COMMON_ARGUMENTS + i]) then
       return 'apart ' .. i
-    elseif not is_held(ARGV[USUAL + i], grant) then
+    elseif not is_held(ARGV[COMMON_ARGUMENTS + i], grant) then
       return 'lost ' .. i
     end
   end
-  local commands, at = {}, USUAL + #request.grants + 1
+  local commands, at = {}, COMMON_ARGUMENTS + #request.grants + 1
   for i, size in ipairs(request.sizes) do
     commands[i], at = { unpack(ARGV, at, at + size - 1) }, at + size
     local fault = fault_in(commands[i])
@@ -155,3 +169,5 @@ end
 local function handle()
   return once(transact)
 end
+
+return handle

@@ -1,8 +1,22 @@
--- Brings entries in line with their client: renewal, re-entry, release and cancellation.
--- An update gives the count itself rather than a difference, so a resend changes nothing.
--- Without updates it is an expiry check, which also ends a nap.
--- luacheck: globals request store state now mail engine, ignore 211/handle
+-- Brings entries in line with their client: renewal, re-entry, release and cancellation. Each of
+-- `updates` has an entry's `id` and its `count` of holds. That is the count itself and not a
+-- difference, so a resend changes nothing. A count of 0 removes the entry, and may come with:
+--
+--   linger    Keep others out for this many ms more.
+--   finished  The entry's job is done, and is not to be given back.
+--   bury      A copy of the entry's acquire may still be on its way, so leave a receipt to stop it.
+--
+-- A request without updates is an expiry check.
 
+local barging = require('barging')
+local now = require('call').now
+local engine = require('engine')
+local state = require('hash').state
+local mail = require('mail')
+local request = require('request')
+local store = require('store')
+
+-- Returns the status for the reply: `left` if this request removed the entry.
 local function leave(entry, update)
   local left = { id = update.id, role = 'gone' }
   if entry and entry.role == 'done' then
@@ -13,18 +27,18 @@ local function leave(entry, update)
       engine.linger(entry, now + update.linger)
       return left
     end
-    entry.finished = update.finished -- as against given back, if it has a job
+    entry.finished = update.finished
     engine.remove(entry)
   end
-  if update.bury then -- a copy of its `acquire` may still be on the way
+  if update.bury then
     engine.keep_receipt({ id = update.id }, request.lease)
   end
   return left
 end
 
 local function handle()
-  if state.nap and not request.updates[1] then
-    state.nap = nil
+  local is_expiry_check = #request.updates == 0
+  if is_expiry_check and barging.end_nap(true) then
     store.put(state)
   end
   for _, update in ipairs(request.updates) do
@@ -42,3 +56,5 @@ local function handle()
     mail.reply(entry or { id = update.id, role = 'gone' })
   end
 end
+
+return handle

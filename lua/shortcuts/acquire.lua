@@ -1,21 +1,33 @@
--- Joins the queue of a held mutex without building the engine, which takes longer than the work.
--- It must leave exactly what the engine would: the model test runs both, and compares.
--- luacheck: globals request state inflated now number read write link status_of
+-- The fast path that joins the queue of a held mutex. The module's value is the reply, or nil if it
+-- has changed nothing and the request needs the engine. It must leave exactly what the engine
+-- would: the model test runs both, and compares. engine.lua explains the fields.
 
-if request.thin and request.room and not (request.ticket or request.anew or request.place)
-  and state.kind == 'lock' and not (inflated or state.cursor or state.nap or state.woken)
-  and state.owner and state.owner ~= request.entry.owner and state.length < request.room
-  and now < state.due and state.due <= now + request.lease and not read(request.id)
-  and (state.stale or 0) <= now
-then
-  local entry, deadline = request.entry, now + request.lease
-  local tail = state.tail and read(state.tail)
+local now = require('call').now
+local channels = require('channels')
+local hash = require('hash')
+local links = require('links')
+local request = require('request')
+
+local state, entry, deadline = hash.state, request.entry, now + request.lease
+
+local is_plain_request = request.thin and request.room
+  and not (request.ticket or request.anew or request.place)
+local is_held_by_another = state.kind == 'lock' and not hash.thin_holder
+  and state.owner and state.owner ~= entry.owner
+-- Nothing may have expired, and no waiter has to be woken or told of an earlier deadline.
+local is_quiet = is_held_by_another and not (state.cursor or state.nap or state.woken)
+  and now < state.due and state.due <= deadline and (state.stale or 0) <= now
+
+local reply
+if is_plain_request and is_quiet and state.length < request.room and not hash.read(request.id) then
+  local tail = state.tail and hash.read(state.tail)
   entry.id, entry.seq, entry.since, entry.deadline = request.id, request.seq, now, deadline
-  entry.stamp = number()
+  entry.stamp = hash.next_number()
   entry.ticket = entry.stamp
-  link(state, tail, entry, nil)
+  links.link(state, tail, entry, nil)
   state.live, state.horizon = state.live + 1, math.max(state.horizon, deadline)
   state.shortest = math.min(state.shortest or request.lease, request.lease)
-  write(cjson.encode(state), { entry, tail })
-  return string.format('%.0f 0 \n%s', state.due - now, status_of(entry))
+  hash.write({ entry, tail })
+  reply = string.format('%.0f 0 \n%s', state.due - now, channels.status_of(entry))
 end
+return reply

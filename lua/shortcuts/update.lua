@@ -1,26 +1,46 @@
--- Hands a mutex from its only holder to a head that is owed it without building the engine.
--- It must leave exactly what the engine would: the model test runs both, and compares.
--- luacheck: globals key request state inflated now number read write unlink owed
--- luacheck: globals channel_of status_of publish listens outlasts
+-- The fast path that hands a mutex from its only holder to the head. The module's value is the
+-- reply, or nil if it has changed nothing and the request needs the engine. It must leave exactly
+-- what the engine would: the model test runs both, and compares. engine.lua explains the fields.
 
-if request.thin == 'free' and state.kind == 'lock' and state.head
-  and not (inflated or state.cursor or state.readers or state.lingering) and now < state.due
-  and (state.stale or 0) <= now and not outlasts()
-then
-  local head = read(state.head)
-  local holder = owed(head) and head.mode == 'exclusive' and not head.named and read(request.id)
-  if holder and holder.role == 'hold' and holder.count == state.held then
-    local after, channel = head.next and read(head.next), channel_of(head.id)
-    if not (after and after.owner == head.owner) and listens(channel) then
-      unlink(state, nil, head, after)
-      head.role, head.token, head.since = 'hold', number(), now
-      state.held, state.owner, state.token = head.count, head.owner, head.token
-      state.live, state.newest = state.live - 1, head.id
-      redis.call('HDEL', key, holder.id) -- first, so that a full Redis lets the rest through
-      write(cjson.encode(state), { head, after })
-      publish(channel, status_of(head))
-      local left = { id = holder.id, role = 'left', stamp = holder.stamp }
-      return string.format('%.0f 0 \n%s', state.due - now, status_of(left))
-    end
+local barging = require('barging')
+local call = require('call')
+local channels = require('channels')
+local hash = require('hash')
+local links = require('links')
+local request = require('request')
+
+local state, now = hash.state, call.now
+
+local function hand_off()
+  local head = hash.read(state.head)
+  if not barging.is_owed(head) or head.mode ~= 'exclusive' or head.named then
+    return nil
   end
+  local holder = hash.read(request.id)
+  if not (holder and holder.role == 'hold' and holder.count == state.held) then
+    return nil
+  end
+  local second, channel = head.next and hash.read(head.next), channels.channel_of(head.id)
+  local second_would_reenter = second and second.owner == head.owner
+  if second_would_reenter or not channels.is_listening(head.id, channel) then
+    return nil
+  end
+  links.unlink(state, nil, head, second)
+  head.role, head.token, head.since = 'hold', hash.next_number(), now
+  state.held, state.owner, state.token = head.count, head.owner, head.token
+  state.live, state.newest = state.live - 1, head.id
+  redis.call('HDEL', call.key, holder.id) -- first, so that a full Redis lets the rest through
+  hash.write({ head, second })
+  channels.publish(channel, channels.status_of(head))
+  local left = { id = holder.id, role = 'left', stamp = holder.stamp }
+  return string.format('%.0f 0 \n%s', state.due - now, channels.status_of(left))
 end
+
+local is_contended_mutex = state.kind == 'lock' and state.head
+  and not (hash.thin_holder or state.readers or state.lingering)
+-- Nothing may have expired, no waiter has to be told of an earlier deadline, and the key's expiry
+-- does not have to be brought forward.
+local is_quiet = is_contended_mutex and not state.cursor and now < state.due
+  and (state.stale or 0) <= now and not hash.has_distant_horizon()
+
+return request.thin == 'free' and is_quiet and hand_off() or nil

@@ -3,15 +3,14 @@
 import functools
 import hashlib
 import json
+import re
 import zlib
-from pathlib import Path
 
 from lupa import lua51
 
-import dlock
+from dlock._protocol import scripts
 
 EPOCH = 1_800_000_000
-SHORTCUTS = [path.read_bytes() for path in Path(dlock.__file__).parents[1].glob("lua/shortcuts/*")]
 
 _lua = lua51.LuaRuntime(encoding=None)
 
@@ -58,22 +57,27 @@ _lua.globals()[b"cjson"] = _lua.table_from(
 )
 
 
-@functools.cache
-def _compile(source, steps):
-    # A small allowance makes a few entries do what hundreds would.
-    assert source.count(b"STEPS = 100") == 1
-    source = source.replace(b"STEPS = 100", b"STEPS = %d" % steps)
+def _function(source):
     return _lua.eval(b"function(redis, KEYS, ARGV) %b\nend" % source)
 
 
 @functools.cache
-def _both_ways(source):
-    """A script that ends after its shortcut, and one without the shortcut. None if it has none."""
-    for shortcut in SHORTCUTS:
-        before, found, after = source.partition(shortcut)
-        if found:
-            return _compile(before + found + b"-- STEPS = 100", 100), _compile(before + after, 100)
-    return None
+def _compile(source, steps):
+    # A small allowance makes a few entries do what hundreds would.
+    assert source.count(b"STEPS = 100") == 1
+    return _function(source.replace(b"STEPS = 100", b"STEPS = %d" % steps))
+
+
+@functools.cache
+def _alone(module):
+    """A script that runs just this module, and returns its value."""
+    return _function(scripts.link(module, {}).encode())
+
+
+@functools.cache
+def _without_fast_paths(request):
+    modules = scripts.modules_for("lock", request) | {"<thin>": None, "<shortcut>": None}
+    return _function(scripts.link("main", modules).encode())
 
 
 class Server:
@@ -122,8 +126,8 @@ class Server:
             listeners.pop(link, None)
 
     def _evaluate(self, source, _, key, *arguments):
-        if self.compares and b'"thin":' in arguments[0] and (ways := _both_ways(source)):
-            self._compare(*ways, key, arguments)
+        if self.compares and b'"thin":' in arguments[0]:
+            self._compare(re.match(rb"-- dlock lock (\w+)", source)[1].decode(), key, arguments)
         reply = self._run(_compile(source, self._steps), key, arguments)
         self._world.say("redis:", arguments[0].decode(), "->", reply)
         self.after_script(key, arguments[0], reply)
@@ -132,10 +136,11 @@ class Server:
     def _run(self, script, key, arguments):
         return script(self._redis, _lua.table_from([key]), _lua.table_from(arguments))
 
-    def _compare(self, shortcut, engine, key, arguments):
+    def _compare(self, request, key, arguments):
         """A shortcut leaves what the engine would. If it does not answer, it changes nothing."""
         if b'"id":"state"' not in (state := self._hget(key, b"state") or b"") or b'"rest"' in state:
             return
+        shortcut, engine = _alone(f"shortcuts/{request}"), _without_fast_paths(request)
         quick = self._rehearse(shortcut, key, arguments)
         if quick[0] is None:
             assert quick == self._rehearse(lambda *_: None, key, arguments), (

@@ -29,14 +29,14 @@ SAFETY_BUGS = {
         "self.result = now + trusted(lease)",
     ),
     "token-restarts-with-the-key": (
-        "lua/open.lua",
-        "math.max(tonumber(state.last) + 1, micros)",
-        "tonumber(state.last) + 1",
+        "lua/hash.lua",
+        "call.micros > last and call.micros_text or ",
+        "",
     ),
     "shortcut-ignores-readers": (
         "lua/shortcuts/update.lua",
-        "state.cursor or state.readers or state.lingering",
-        "state.cursor or state.lingering",
+        "hash.thin_holder or state.readers or state.lingering",
+        "hash.thin_holder or state.lingering",
     ),
     "dead-workers-job-is-dropped": (
         "lua/policies/jobs.lua",
@@ -51,19 +51,19 @@ SAFETY_BUGS = {
 ORDER_BUGS = {
     "newcomer-jumps-a-fair-queue": (
         "lua/engine.lua",
-        "or not (entry.fair or owed(head))",
-        "or not owed(head) or entry.count == 1",
+        "or not (entry.fair or barging.is_owed(head))",
+        "or not barging.is_owed(head) or entry.count == 1",
     ),
     "starving-head-is-passed": (
         "lua/engine.lua",
-        "not (entry.fair or owed(head))",
+        "not (entry.fair or barging.is_owed(head))",
         "not (entry.fair or head.fair)",
     ),
-    "head-starves-for-longer": ("lua/links.lua", "STARVING = 50", "STARVING = 70"),
+    "head-starves-for-longer": ("lua/barging.lua", "STARVING = 50", "STARVING = 70"),
     "thin-barge-outlasts-the-nap": (
         "lua/thin.lua",
-        " and (not nap or token / 1000 < tonumber(nap))",
-        "",
+        "is_waiter or call.now >= tonumber(nap)",
+        "is_waiter",
     ),
     "returning-waiter-goes-last": (
         "lua/engine.lua",
@@ -81,7 +81,7 @@ PROGRESS_BUGS = {
     ),
     "shortcut-tells-nobody": (
         "lua/shortcuts/update.lua",
-        "      publish(channel, status_of(head))\n",
+        "  channels.publish(channel, channels.status_of(head))\n",
         "",
     ),
     "nonfair-head-is-not-woken": (
@@ -92,12 +92,12 @@ PROGRESS_BUGS = {
     "dead-waiter-is-served": ("lua/channels.lua", "channel)[2] ~= 0", "channel)[2] ~= nil"),
     "nap-is-never-ended": (
         "lua/requests/update.lua",
-        "if state.nap and not request.updates[1] then",
-        "if state.nap and not request.updates then",
+        "barging.end_nap(true)",
+        "barging.end_nap()",
     ),
     "napping-head-sets-no-alarm": (
-        "lua/main.lua",
-        "naps and state.nap or state.due",
+        "lua/engine.lua",
+        "barging.end_of_callers_nap() or state.due",
         "state.due",
     ),
     "expiry-check-is-never-booked": (
@@ -110,19 +110,23 @@ PROGRESS_BUGS = {
         "        grant(head)\n",
         "        grant(head)\n        engine.renew(head, request.lease)\n",
     ),
-    "earlier-expiry-is-not-announced": ("lua/engine.lua", "    warn(waiters.head())\n", ""),
+    "earlier-expiry-is-not-announced": (
+        "lua/engine.lua",
+        "    correct_timer(waiters.head())\n",
+        "",
+    ),
     "next-head-is-not-warned": (
         "lua/engine.lua",
-        "  warn(was_warned and state.stale and waiters.head())\n",
+        "  correct_timer(may_be_head and state.stale and waiters.head())\n",
         "",
     ),
     "grant-does-not-warn-the-next": (
         "lua/engine.lua",
-        "    step_out(entry)\n  end\n  local replaced",
-        "    waiters.unlink(entry)\n  end\n  local replaced",
+        "    dequeue(entry)\n  end\n  local is_reentry",
+        "    waiters.unlink(entry)\n  end\n  local is_reentry",
     ),
     "dead-head-keeps-the-warning": ("lua/engine.lua", " or (state.stale or 0) > now)", ")"),
-    "blocking-head-is-not-watched": ("lua/main.lua", "WATCH = 500", "WATCH = 5000"),
+    "blocking-head-is-not-watched": ("lua/engine.lua", "INTERVAL = 500", "INTERVAL = 5000"),
     "readers-enter-one-at-a-time": (
         "lua/engine.lua",
         "        mail.tell(head)\n      else\n",
@@ -150,7 +154,7 @@ PROGRESS_BUGS = {
 WRITE_BUGS = {
     "transaction-checks-no-grant": (
         "lua/requests/transaction.lua",
-        "elseif not is_held(ARGV[USUAL + i], grant) then",
+        "elseif not is_held(ARGV[COMMON_ARGUMENTS + i], grant) then",
         "elseif not grant then",
     ),
 }
