@@ -23,12 +23,13 @@ T = TypeVar("T")
 Steps = Coroutine[Any, Any, T]
 Lock = AbstractContextManager[object]
 
-# A lease must run on while the machine is suspended, and on Linux time.monotonic() does not.
-# Nor may a test's fake clock stop it: freezegun replaces time.monotonic wherever a module names it.
+# The clock by which leases are counted. `time.monotonic` will not do: on Linux it stops while the
+# machine is suspended, and on Windows before Python 3.13 it moves in steps of 15.6 ms. `partial`
+# hides the function from freezegun, which replaces it wherever a module has a name for it.
 clock: Callable[[], float] = (
     functools.partial(time.clock_gettime, getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC))
     if hasattr(time, "clock_gettime")
-    else functools.partial(time.monotonic)
+    else functools.partial(time.perf_counter)
 )
 
 
@@ -69,7 +70,7 @@ class Receiver(Protocol):
 
 
 class Stream(Protocol):
-    """A connected socket. All but `park` and `listen` are called with the receiver's lock held."""
+    """A connected socket. The receiver's lock is held for every call but the three that wait."""
 
     def start(self, receiver: Receiver, listener: bool = False) -> None:
         """With `listener`, a background job will stay in `listen`."""
@@ -82,6 +83,12 @@ class Stream(Protocol):
 
     def poll(self) -> None:
         """Reads what has come while nobody was parked."""
+
+    def read_briefly(self) -> None:
+        """A shortcut before `park`, for a caller that expects the next data, and very soon.
+
+        It may read that data, or do nothing.
+        """
 
     def park(self, parker: Any, until: float) -> Awaitable[None]:
         """Parks a caller, and sees that the socket is read meanwhile."""

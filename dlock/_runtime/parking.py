@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable
 
-from dlock._runtime.base import clock, reraise_if_foreign
+from dlock._runtime.base import clock
 
 _LONGEST_SLEEP = 60.0  # the system's timers stop during a suspend, and `clock` does not
 
@@ -16,12 +16,19 @@ def time_left(until: float) -> float:
 
 
 class ThreadParker:
-    __slots__ = ("_asleep", "on_unpark", "permit")
+    """Sleeps on a plain lock, which gevent and eventlet know how to patch.
+
+    `threading.Event` will not do: a signal handler that sets one may deadlock its own thread.
+    """
+
+    __slots__ = ("_mutex", "_sleeps_on", "_woken", "on_unpark", "permit")
 
     def __init__(self) -> None:
-        self._asleep: threading.Lock | None = None  # made on demand: a lone thread needs none
         self.permit = False
-        self.on_unpark: Callable[[], None] | None = None  # in place of `wake`, while on a stream
+        self.on_unpark: Callable[[], object] | None = None  # a stream's replacement for `wake`
+        self._woken = False
+        self._mutex = threading.RLock()
+        self._sleeps_on: threading.Lock | None = None
 
     async def park(self, until: float) -> None:
         while not self.permit and clock() < until:
@@ -29,23 +36,25 @@ class ThreadParker:
         self.permit = False
 
     def sleep(self, until: float) -> None:
-        """Returns at `until`, after a `wake`, or at once the first time."""
-        self._asleep = self._asleep or threading.Lock()
-        self._asleep.acquire(timeout=time_left(until))
+        """Returns at `until`, or as soon as there has been a `wake` since the last return."""
+        lock = threading.Lock()
+        lock.acquire()
+        with self._mutex:
+            self._sleeps_on = lock
+        if not self._woken:
+            lock.acquire(timeout=time_left(until))
+        self._woken = False
 
     def wake(self) -> None:
         """Ends a `sleep`, and gives no permit."""
-        try:
-            if self._asleep:
-                self._asleep.release()
-        except RuntimeError as error:  # it has been woken already
-            reraise_if_foreign(error)
+        with self._mutex:
+            # Only the first waker gets the lock, because a second release would be an error.
+            self._woken, lock, self._sleeps_on = True, self._sleeps_on, None
+            if lock:
+                lock.release()
 
     def unpark(self) -> None:
         self.permit = True
-        if on_unpark := self.on_unpark:
-            on_unpark()
-        elif self._asleep:
-            self.wake()
+        (self.on_unpark or self.wake)()
 
     interrupt = unpark

@@ -5,17 +5,49 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import contextvars
+import functools
 import math
 import os
+import threading
+import time
 import weakref
 from collections.abc import Awaitable, Callable
+from types import BuiltinFunctionType
 
 from dlock._runtime.base import Parker, Receiver, Steps, clock, log, result_of
-from dlock._runtime.loop_timer import Timer, call_at
 
 _BATCH = 32  # writes that go out together; the peer works on them while the next are made
 
 _inherited: list[object] = []  # a parent's connections: closing them would disturb its event loop
+
+
+class _ThreadTimer:
+    """Stands in for the event loop's timers while a user's test has frozen the loop's clock."""
+
+    def __init__(
+        self, loop: asyncio.AbstractEventLoop, delay: float, callback: Callable[[], None]
+    ) -> None:
+        def fire() -> None:
+            with contextlib.suppress(RuntimeError):  # the loop is closed
+                loop.call_soon_threadsafe(lambda: None if self._cancelled else callback())
+
+        self._cancelled = False
+        self._timer = threading.Timer(min(delay, threading.TIMEOUT_MAX), fire)
+        self._timer.daemon = True
+        self._timer.start()
+
+    def cancel(self) -> None:
+        self._cancelled = True
+        self._timer.cancel()
+
+
+_Timer = asyncio.TimerHandle | _ThreadTimer
+
+
+def _call_at(loop: asyncio.AbstractEventLoop, when: float, callback: Callable[[], None]) -> _Timer:
+    if isinstance(time.monotonic, BuiltinFunctionType):  # unless freezegun has replaced it
+        return loop.call_later(when - clock(), callback)
+    return _ThreadTimer(loop, when - clock(), callback)
 
 
 class TaskParker:
@@ -27,7 +59,7 @@ class TaskParker:
         self._future: asyncio.Future[None] | None = None
 
     def park(self, until: float) -> Awaitable[None]:
-        """A bare future where that will do, since there may be a hundred thousand waiters."""
+        """Without a time limit it returns a bare future, since there may be 100,000 waiters."""
         future: asyncio.Future[None] = asyncio.Future(loop=self._loop)
         self._future = future
         if self._permit:
@@ -38,12 +70,12 @@ class TaskParker:
         return future
 
     async def _with_timer(self, future: asyncio.Future[None], until: float) -> None:
-        timer = call_at(self._loop, until, self.unpark)
+        timer = _call_at(self._loop, until, self.unpark)
         try:
             await future
         finally:
             timer.cancel()
-        self._permit = False  # a second unpark, before the caller has looked at anything
+        self._permit = False  # this return also serves an unpark that came just after the first
 
     def unpark(self) -> None:
         if self._future and not self._future.done():
@@ -60,7 +92,7 @@ class TaskParker:
 
 
 class TransportStream(asyncio.Protocol):
-    """The event loop does the reading, so to park here is only to park."""
+    """The event loop does all the reading, so a caller that parks here has nothing else to do."""
 
     def __init__(
         self,
@@ -70,7 +102,7 @@ class TransportStream(asyncio.Protocol):
     ) -> None:
         self._loop, self._transport, self._disconnect = loop, transport, disconnect
         self._unsent: list[bytes] = []
-        self._alarm: Timer | None = None
+        self._alarm: _Timer | None = None
 
     def start(self, receiver: Receiver, listener: bool = False) -> None:
         self._receiver = receiver
@@ -86,6 +118,9 @@ class TransportStream(asyncio.Protocol):
             self._receiver.disconnected(str(exc or "Connection closed by server"))
 
     def write(self, data: bytes, more: bool = False) -> None:
+        if not (more or self._unsent or self._transport.is_closing()):
+            self._transport.write(data)
+            return
         self._unsent.append(data)
         if not more or len(self._unsent) >= _BATCH:
             self._flush()
@@ -100,15 +135,18 @@ class TransportStream(asyncio.Protocol):
     def set_alarm(self, when: float) -> None:
         if self._alarm:
             self._alarm.cancel()
-        self._alarm = call_at(self._loop, when, self._ring) if when < math.inf else None
+        self._alarm = _call_at(self._loop, when, self._on_alarm) if when < math.inf else None
 
-    def _ring(self) -> None:
+    def _on_alarm(self) -> None:
         with self._receiver.lock:
             self._receiver.alarm()
 
     def poll(self) -> None:
         if self._transport.is_closing():
             self.connection_lost(None)
+
+    def read_briefly(self) -> None:
+        pass
 
     def park(self, parker: Parker, until: float) -> Awaitable[None]:
         return parker.park(until)
@@ -132,16 +170,16 @@ class TransportStream(asyncio.Protocol):
             nothing = os.open(os.devnull, os.O_RDONLY)
             os.dup2(nothing, sock.fileno(), inheritable=False)
             os.close(nothing)
-        elif hasattr(sock, "_sock"):
+        elif hasattr(sock, "_sock"):  # asyncio documents no way to close it without the loop
             sock._sock.close()
 
 
 class Tasks:
     def __init__(self, loop: asyncio.AbstractEventLoop, keep_alive: object = None) -> None:
         self.now = clock
-        self._keep_alive = keep_alive  # for as long as a background job runs
+        self._keep_alive = keep_alive  # kept from the collector while a background job runs
         self.loop = loop
-        self.parker: Callable[[], Parker] = lambda: TaskParker(self.loop)
+        self.parker: Callable[[], Parker] = functools.partial(TaskParker, loop)
         self._tasks: set[asyncio.Task[None]] = set()
         self._streams: weakref.WeakSet[TransportStream] = weakref.WeakSet()
 
@@ -160,7 +198,8 @@ class Tasks:
 
         task = self._start(job(), name)
         task.add_done_callback(restart)
-        # One that starts again while its loop is ending is left pending, through no user's fault.
+        # A job that restarts while its loop is ending is left pending, and asyncio would log that
+        # as the user's mistake. It documents no way to prevent that.
         task._log_destroy_pending = False  # type: ignore[attr-defined]
 
     def _start(self, steps: Steps[None], name: str) -> asyncio.Task[None]:

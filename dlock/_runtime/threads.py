@@ -13,7 +13,7 @@ from collections import deque
 from collections.abc import Callable
 
 from dlock._errors import NoThread
-from dlock._runtime.base import Parker, Steps, T, clock, log, reraise_if_foreign
+from dlock._runtime.base import Parker, Steps, T, clock, log
 from dlock._runtime.parking import ThreadParker
 from dlock._runtime.sockets import SocketStream
 from dlock._runtime.worker import Worker
@@ -38,8 +38,8 @@ class Threads:
     def __init__(self, keep_alive: object = None) -> None:
         self.now = clock
         self.parker: Callable[[], Parker] = ThreadParker
-        self._keep_alive = keep_alive  # for as long as a background job runs
-        self._threads: list[threading.Thread] = []
+        self._keep_alive = keep_alive  # kept from the collector while a background job runs
+        self._threads: dict[threading.Thread, None] = {}
         self._streams: weakref.WeakSet[SocketStream] = weakref.WeakSet()
         self._callbacks: deque[tuple[Callable[..., object], tuple[object, ...]]] = deque()
         self._notifier = Worker(self, "dlock-callbacks", self._run_callbacks)
@@ -53,13 +53,17 @@ class Threads:
         try:
             thread.start()
         except RuntimeError as error:
-            reraise_if_foreign(error)
+            if "new thread" not in str(error):  # a signal handler raised it
+                raise
             raise NoThread(_NO_THREAD.format(error)) from error
-        self._threads = [*filter(threading.Thread.is_alive, self._threads), thread]
+        self._threads[thread] = None
+        for other in self._threads.copy():
+            if not other.is_alive():
+                self._threads.pop(other, None)
 
     def call_back(self, function: Callable[..., object], *args: object) -> None:
         self._callbacks.append((function, args))
-        with contextlib.suppress(NoThread):  # it stays queued, and a loss still shows in the grant
+        with contextlib.suppress(NoThread):  # the callback stays queued for the next try
             self._notifier.wake()
 
     async def _run_callbacks(self) -> float:
@@ -76,7 +80,7 @@ class Threads:
         """Gives the background threads of a closed client a moment to end."""
         self._notifier.retire()
         until = clock() + limit
-        for thread in self._threads:
+        for thread in self._threads.copy():
             if thread is not threading.current_thread():
                 thread.join(max(until - clock(), 0))
 

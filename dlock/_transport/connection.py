@@ -1,4 +1,12 @@
-"""One pipelined connection: callers append requests, and replies are matched in order."""
+"""One pipelined connection: callers append requests, and replies are matched to them in order.
+
+A request goes from the backlog to being in flight, and then gets its outcome. One that needs
+replicas also waits for the next WAIT. A caller that gives up leaves its request in flight, so that
+later replies still find theirs.
+
+Ctrl-C can stop a thread after any call, while other threads go on using the connection. So each
+method does its steps in an order that either leaves things in step or makes the connection fail.
+"""
 
 from __future__ import annotations
 
@@ -10,17 +18,18 @@ from typing import Any
 
 import redis
 
-from dlock._runtime.base import STALL, Parker, Runtime, Stream
+from dlock._runtime.base import STALL, Runtime, Stream
 from dlock._runtime.deadline import Deadline
 from dlock._transport.errors import Overdue
 from dlock._transport.request import Request
 from dlock._transport.resp import Parser, pack
 
 WINDOW = 1024  # requests in flight. The rest wait here, where an urgent one can pass them.
-SHORTEST_WAIT, LONGEST_WAIT = 0.1, 0.5  # WAIT's timeout: it holds up the requests behind it
-BACKLOG_GRACE = 1.0  # no deadline passes within this long of the backlog having moved
+SHORTEST_WAIT, LONGEST_WAIT = 0.1, 0.5  # bounds of WAIT's timeout, which delays all behind it
+PROGRESS_COUNTS = 1.0  # seconds after the connection's last progress in which no deadline passes
 
 _ASKING = pack("ASKING")
+_WRITE_INTERRUPTED = "A write was interrupted"
 
 
 class _Wait(Request):
@@ -32,16 +41,8 @@ class _Wait(Request):
         self.requests, self.wanted = requests, replicas
 
 
-def _unpark(request: Request, parker: Parker | None) -> None:
-    """The parker goes last, so that if Ctrl-C cuts this short, the connection's failure unparks."""
-    if parker:
-        parker.unpark()
-        if request.parker is parker:  # its caller may have sent it elsewhere by now
-            request.parker = None
-
-
 class Connection:
-    """It fails as a whole, and for good: every caller gets the error, and may resend elsewhere."""
+    """A connection fails as a whole and for good. Every caller gets the error, and may resend."""
 
     def __init__(self, runtime: Runtime, stream: Stream) -> None:
         self._runtime, self._now, self._stream = runtime, runtime.now, stream
@@ -53,26 +54,27 @@ class Connection:
         self._parser = Parser()
         self._backlog: deque[Request] = deque()
         self._in_flight: deque[Request] = deque()
-        self._writing = False  # if it is found set, requests and replies may be out of step
-        self._backlog_moved = -math.inf
-        self._unconfirmed: list[Request] = []  # sent since the last WAIT
+        self._writing = False  # still set after a write only if Ctrl-C has cut that write short
+        self._progressed = -math.inf  # when the backlog last moved
+        self._unconfirmed: list[Request] = []  # sent since the last WAIT, and in need of one
         self._wait: _Wait | None = None  # one at a time, so that a batch forms behind it
         self._wait_timeout = SHORTEST_WAIT
-        self.opened = self.quiet_since = self._now()
+        self.opened = self.quiet_since = self._now()  # silence is counted from `quiet_since`
         self.heard = -math.inf  # when the server last sent anything
-        self._patience = math.inf  # the least of those who wait
+        self._patience = math.inf  # the shortest silence that any present caller bears with
         self._alarm = math.inf
-        self._excused = False
+        self._stall_excused = False  # this silence has once been put down to our own process
         stream.start(self)
 
     @property
     def is_held_up(self) -> bool:
-        """Whether it waits for replicas, and they have been slow."""
+        """Whether a WAIT is in flight, and the replicas have been slow lately."""
         return self._wait is not None and self._wait_timeout > SHORTEST_WAIT
 
     def expect(self, replicas: int, answering: bool) -> None:
-        """The latest count applies to requests that are waiting, too. Only for replicas that are
-        slow, and not absent, is it worth holding up the connection for long.
+        """Caps how many replicas a WAIT asks for, also for requests that were sent already.
+
+        A long WAIT is worth its delay only if the replicas are `answering`: slow, but not absent.
         """
         self._most_replicas = replicas
         self._longest_wait = LONGEST_WAIT if answering else SHORTEST_WAIT
@@ -92,12 +94,17 @@ class Connection:
         """
         try:
             with self.lock:
-                parker = self._submit(requests, patience, urgent)
+                alone = self._submit(requests, patience, urgent)
+            if alone:
+                self._stream.read_briefly()
             for request in requests:
-                while request.waits_on:
-                    await self._stream.park(parker, deadline.at)
-                    if request.waits_on and self._is_overdue(deadline):
-                        self._discard(requests, Overdue("Timeout waiting for a reply"))
+                if request.waits_on:
+                    # Set before the next check, so that a reply in between is not missed.
+                    request.parker = parker = self._runtime.parker()
+                    while request.waits_on:
+                        await self._stream.park(parker, deadline.at)
+                        if request.waits_on and self._is_overdue(deadline):
+                            self._discard(requests, Overdue("Timeout waiting for a reply"))
         except BaseException:
             self._discard(requests, redis.ConnectionError("The request was cut short"))
             raise
@@ -109,52 +116,52 @@ class Connection:
         """One attempt is always made, however many of this client's own requests come first."""
         if not deadline.has_passed(self._now()):
             return False
-        deadline.at = max(deadline.at, self._backlog_moved + BACKLOG_GRACE)
+        deadline.at = max(deadline.at, self._progressed + PROGRESS_COUNTS)
         return deadline.has_passed(self._now())
 
     def _discard(self, requests: Iterable[Request], error: Exception) -> None:
         with self.lock:
             for request in requests:
                 if request.waits_on is self:
-                    request.outcome, request.waits_on, request.parker = error, None, None
-            self._check_in_step()
+                    request.outcome, request.waits_on = error, None
+            if self._writing:
+                self.disconnected(_WRITE_INTERRUPTED)
 
-    def _check_in_step(self) -> None:
-        """Whoever takes the lock calls it: the thread that Ctrl-C stopped may not be the next."""
+    def _submit(self, requests: Sequence[Request], patience: float, urgent: bool) -> bool:
+        """Returns whether it was one plain request on an idle connection, which is the usual."""
         if self._writing:
-            self.disconnected("A write was interrupted")
-
-    def _submit(self, requests: Sequence[Request], patience: float, urgent: bool) -> Parker:
-        self._check_in_step()
-        now, parker, idle = self._now(), self._runtime.parker(), not self._in_flight
-        for request in requests:
-            request.waits_on, request.parker = self, parker
+            self.disconnected(_WRITE_INTERRUPTED)
+        now, idle, request = self._now(), not self._in_flight, requests[0]
         alone = idle and len(requests) == 1 and not (request.replicas or request.asking)
         if alone and not self.error:
-            # It leaves before the rest of the bookkeeping, which then overlaps with Redis's work.
+            # It leaves before the bookkeeping, which then overlaps with Redis's work.
             self._writing, request.sent, request.unanswered = True, now, request.unanswered + 1
             self._stream.write(request.data)
             self._in_flight.append(request)
             self._writing = False
+        for request in requests:
+            request.waits_on = self
         if self.error:
             self._discard(requests, self.error)
-            return parker
+            return False
         if idle:
-            self.quiet_since, self._patience, self._excused = now, patience, False
+            self.quiet_since, self._patience, self._stall_excused = now, patience, False
         elif patience < self._patience:
             self._patience = patience
         if self.quiet_since + patience < self._alarm:
             self._set_alarm(self.quiet_since + patience)
-        if urgent and not alone:
+        if alone:
+            return True
+        if urgent:
             self._backlog.extendleft(reversed(requests))
             self._write(len(requests), now)
-        elif not alone:
+        else:
             self._backlog.extend(requests)
             self._write(WINDOW - len(self._in_flight), now)
-        return parker
+        return False
 
     def _write(self, room: int, now: float) -> None:
-        """Sends so many requests from the backlog, and a WAIT if one is called for."""
+        """Sends up to `room` requests from the backlog, and a WAIT if one is called for."""
         backlog, in_flight, commands = self._backlog, self._in_flight, []
         self._writing, busy = True, bool(in_flight)
         while backlog and room > 0:
@@ -178,32 +185,34 @@ class Connection:
         self._writing = False
 
     def received(self, data: bytes) -> None:
-        self._check_in_step()
+        if self._writing:
+            self.disconnected(_WRITE_INTERRUPTED)
         try:
             replies = self._parser.feed(data)
         except redis.InvalidResponse as error:
             self._fail(error)
             return
         now = self.quiet_since = self.heard = self._now()
-        self._excused = False
+        self._stall_excused = False
         for reply in replies:
             if self.error or not self._in_flight:  # such as "max number of clients reached"
                 self.disconnected(f"The server sent, unasked: {reply}")
                 return
-            # It is removed last, so that a failure on the way still finds it.
+            # The request is removed last, so that `_fail` still finds it after a Ctrl-C.
             request = self._in_flight[0]
             if request.waits_on is self:
                 request.outcome = reply
                 if not request.replicas:
                     request.waits_on, request.unanswered = None, request.unanswered - 1
-                    _unpark(request, request.parker)
+                    if request.parker:
+                        request.parker.unpark()
                 if now - request.sent < self.round_trip:
                     self.round_trip = now - request.sent
             elif request is self._wait:
                 self._acknowledge(self._wait, reply)
             self._in_flight.popleft()
         if self._backlog:
-            self._backlog_moved = now
+            self._progressed = now
         if (self._backlog or self._unconfirmed) and not self.error:
             self._write(WINDOW - len(self._in_flight), now)
 
@@ -212,7 +221,8 @@ class Connection:
             if request.waits_on is self:
                 request.acks = acks
                 request.waits_on, request.unanswered = None, request.unanswered - 1
-                _unpark(request, request.parker)
+                if request.parker:
+                    request.parker.unpark()
         enough = isinstance(acks, int) and acks >= wait.wanted
         timeout = self._wait_timeout * (0.5 if enough else 2)
         self._wait, self._wait_timeout = None, min(max(timeout, SHORTEST_WAIT), self._longest_wait)
@@ -222,7 +232,10 @@ class Connection:
         self._alarm = when
 
     def alarm(self) -> None:
-        """Judges silence. An alarm that is early is set again, so most requests need set none."""
+        """Fails the connection if Redis has been silent for too long.
+
+        An alarm that comes too early is set again, so most requests need not set one.
+        """
         now = self._now()
         limit = self.quiet_since + self._patience + (self._wait_timeout if self._wait else 0.0)
         if self.error:
@@ -231,9 +244,9 @@ class Connection:
             self._set_alarm(math.inf)
         elif now < limit:
             self._set_alarm(limit)
-        elif now > limit + min(STALL, self._patience / 2) and not self._excused:
-            # This process was held up, perhaps before the request had left it.
-            self.quiet_since, self._excused = now, True
+        elif now > limit + min(STALL, self._patience / 2) and not self._stall_excused:
+            # The alarm is late, so this process was held up, perhaps before it sent the request.
+            self.quiet_since, self._stall_excused = now, True
             self._set_alarm(now + self._patience)
         else:
             self._fail(redis.TimeoutError("Timeout waiting for a reply"))
@@ -241,24 +254,23 @@ class Connection:
     def disconnected(self, reason: str) -> None:
         self._fail(redis.ConnectionError(reason))
 
-    def _waiting(self) -> Iterable[Request]:
+    def _requests(self) -> list[Request]:
         waited_for = self._wait.requests if self._wait else ()
-        for requests in (self._in_flight, self._backlog, self._unconfirmed, waited_for):
-            yield from (request for request in requests if request.parker)
+        return [*self._in_flight, *self._backlog, *self._unconfirmed, *waited_for]
 
     def _fail(self, error: Exception) -> None:
-        """It may be called again, and then finishes what Ctrl-C cut short."""
+        """A second call finishes whatever Ctrl-C kept the first from doing."""
         self.error = self.error or error
-        for request in list(self._waiting()):
+        for request in self._requests():
             if request.waits_on is self:
                 request.outcome, request.waits_on = self.error, None
-            if not request.waits_on:
-                _unpark(request, request.parker)
+            if request.parker and not request.waits_on:
+                request.parker.unpark()
         self._stream.close()
 
     def close(self) -> None:
         """Closes once nobody waits for a reply."""
         with self.lock:
             self.closing = True
-            if not any(self._waiting()):
+            if not any(request.waits_on is self for request in self._requests()):
                 self.disconnected("The connection was closed")

@@ -94,6 +94,9 @@ class FakeStream:
         except redis.ResponseError as error:
             return b"-ERR %b\r\n" % " ".join(str(error).split()).encode()
 
+    def read_briefly(self) -> None:
+        pass
+
     async def park(self, parker: Parker, until: float) -> None:
         await self._runtime.parker().park(0.0)  # other tasks get a turn, as with a server
         with self._receiver.lock:

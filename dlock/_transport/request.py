@@ -37,7 +37,7 @@ class Request:
         self.replicas = 0  # how many have to acknowledge it
         self.acks: Any = 0  # how many did, or the error that WAIT gave
         self.waits_on: object = None  # the connection from which its caller expects the outcome
-        self.parker: Parker | None = None  # of that caller, until it has been unparked
+        self.parker: Parker | None = None  # of that caller, if it has had to park
 
 
 class Script:

@@ -10,9 +10,9 @@ from typing import Any
 import redis
 from redis.connection import DefaultParser
 
-from dlock._runtime.base import reraise_if_foreign
-
 _BULK, _ARRAY, _INTEGER, _STATUS, _ERROR = b"$*:+-"
+_THREE = b"$%d\r\n%b\r\n" * 3
+_NOT_RESP = "The server does not speak the Redis protocol"
 
 
 def pack(*words: bytes | str | int) -> bytes:
@@ -27,20 +27,20 @@ class Parser:
     """
 
     def __init__(self) -> None:
-        self._chunks: list[bytes] = []  # the start of an item
-        self._missing = 0  # the least that it lacks
+        self._chunks: list[bytes] = []  # the start of an unfinished item
+        self._missing = 0  # how many more bytes that item needs, at least
         self._arrays: list[tuple[list[Any], int]] = []  # unfinished, each with its length
 
     def feed(self, data: bytes) -> list[Any]:
         """The replies that the data completes."""
         if not (self._chunks or self._arrays):
-            # On the way of every lone caller's cycle: one whole reply, or one whole message.
+            # Shortcuts for the usual cases: exactly one string, or exactly one pub/sub message.
             size, _, body = data.partition(b"\r\n")
             if size == b"$%d" % (len(body) - 2):
                 return [body[:-2]]
-            if size == b"*3" and len(lines := body.split(b"\r\n", 6)) == 7 and not lines[6]:
-                event, channel, text = words = lines[1::2]
-                if lines[:6:2] == [b"$%d" % len(event), b"$%d" % len(channel), b"$%d" % len(text)]:
+            if size == b"*3" and len(lines := body.split(b"\r\n", 6)) == 7:
+                words = event, channel, text = lines[1::2]
+                if body == _THREE % (len(event), event, len(channel), channel, len(text), text):
                     return [words]
         if self._chunks:
             self._chunks.append(data)
@@ -48,11 +48,7 @@ class Parser:
             if self._missing > 0:
                 return []
             data, self._chunks = b"".join(self._chunks), []
-        try:
-            return self._parse(data)
-        except ValueError as error:
-            reraise_if_foreign(error)
-            raise redis.InvalidResponse("The server does not speak the Redis protocol") from None
+        return self._parse(data)
 
     def _parse(self, data: bytes) -> list[Any]:
         replies: list[Any] = []
@@ -62,7 +58,7 @@ class Parser:
             kind, line, after = data[at], data[at + 1 : end], end + 2
             item: Any
             if end >= 0 and kind == _BULK and line != b"-1":
-                start, after = after, after + int(line) + 2
+                start, after = after, after + _integer(line) + 2
                 item = data[start : after - 2]
             elif end >= 0:
                 item = _simple(kind, line)
@@ -70,7 +66,7 @@ class Parser:
                 self._chunks, self._missing = [data[at:]], after - size
                 break
             at = after
-            if kind == _ARRAY and int(line) > 0:
+            if kind == _ARRAY and _integer(line) > 0:
                 arrays.append((item, int(line)))
             elif not arrays:
                 replies.append(item)
@@ -91,14 +87,20 @@ class Parser:
 
 def _simple(kind: int, line: bytes) -> Any:
     if kind == _INTEGER:
-        return int(line)
+        return _integer(line)
     if kind == _STATUS:
         return line
     if kind == _ERROR:
         return DefaultParser.parse_error(line.decode(errors="replace"))  # type: ignore[no-untyped-call]
     if kind in (_ARRAY, _BULK):
         return [] if kind == _ARRAY else None
-    raise ValueError
+    raise redis.InvalidResponse(_NOT_RESP)
+
+
+def _integer(line: bytes) -> int:
+    if len(line) > 100 or not line.removeprefix(b"-").isdigit():
+        raise redis.InvalidResponse(_NOT_RESP)
+    return int(line)
 
 
 def parse_info(reply: object) -> dict[str, str]:

@@ -108,6 +108,9 @@ class Stream:
         if when < math.inf:
             self._world.at(self.process.true_time(when) + 1e-6, ring, self.process)
 
+    def read_briefly(self):
+        pass
+
     def park(self, parker, until):
         return parker.park(until)
 

@@ -1,5 +1,7 @@
 """The parser gives the same replies however the bytes are cut up, and never reads them twice."""
 
+import pytest
+import redis
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -28,3 +30,9 @@ def test_a_huge_reply_is_parsed_once(monkeypatch):
     pieces = (stream[at : at + 4096] for at in range(0, len(stream), 4096))
     assert [reply for piece in pieces for reply in parser.feed(piece)] == sent
     assert sum(parsed) < 1.1 * len(stream)
+
+
+@pytest.mark.parametrize("data", [b"HTTP/1.1 400\r\n", b"$x\r\n", b"*\r\n", b":1.5\r\n"])
+def test_another_protocol_is_an_invalid_response(data):
+    with pytest.raises(redis.InvalidResponse):
+        resp.Parser().feed(data)

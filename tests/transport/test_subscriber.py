@@ -16,7 +16,7 @@ import time
 import pytest
 
 import dlock
-from dlock._runtime import polling, sockets
+from dlock._runtime import sockets
 from dlock._session.table import Table
 from support.interrupts import keyboard_interrupt
 from support.waiting import LONG, PATIENCE, eventually
@@ -102,7 +102,7 @@ def test_what_the_parked_thread_leaves_unread_is_read_at_once(connect, spawn, mo
         waiters.append(spawn(client.latch("gate", 1).wait))
         eventually(lambda: (info := client.info("gate")) and len(info.waiters), len(waiters))
     # Or else the subscriber would read a little more twice a second.
-    monkeypatch.setattr(polling, "time_left", lambda until: LONG)
+    monkeypatch.setattr(sockets, "time_left", lambda until: LONG)
     time.sleep(0.6)
     client.latch("gate", 1).count_down()
     assert all(waiter.result() for waiter in waiters)
