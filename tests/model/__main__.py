@@ -15,7 +15,7 @@ parser.add_argument("--failures", type=int, default=1, help="stop after this man
 parser.add_argument("--only", choices=["calm", "troubled"], help="skip the other networks' seeds")
 parser.add_argument("--play", help="skip the seeds of other plays than this class in plays.py")
 parser.add_argument(
-    "--trust-shortcuts", action="store_true", help="do not compare the shortcuts with the engine"
+    "--trust-fast-paths", action="store_true", help="do not compare them with the engine"
 )
 options = parser.parse_args()
 
@@ -28,7 +28,7 @@ if options.play:
 for number, seed in enumerate(seeds, 1):
     try:
         schedule = Schedule(seed, options.trace)
-        schedule.server.compares = not options.trust_shortcuts
+        schedule.server.compares = not options.trust_fast_paths
         schedule.run()
     except Exception as error:
         if single:

@@ -1,10 +1,14 @@
 """Just enough of Redis to run dlock's scripts under lupa, on the world's clock."""
 
+import collections
+import copy
 import functools
 import hashlib
 import json
+import math
 import re
 import zlib
+from typing import NamedTuple
 
 from lupa import lua51
 
@@ -80,6 +84,43 @@ def _without_fast_paths(request):
     return _function(scripts.link("main", modules).encode())
 
 
+class Outcome(NamedTuple):
+    reply: bytes | None
+    records: dict  # with a thin lock inflated
+    expiry: int | None
+    messages: list
+
+
+def _meaning(outcome):
+    """What a thin lock and the engine have to agree on. The rest is checked here, or is a hint."""
+    _, progress, id, role, stamp, _, token, *figures = outcome.reply.decode().split()
+    records = copy.deepcopy(outcome.records)
+    state = records["state"]
+
+    # These are only bounds, and the two work them out differently.
+    deadlines = [record["deadline"] for record in records.values() if "deadline" in record]
+    due, horizon = state.pop("due", None), state.pop("horizon")
+    assert all(due <= deadline <= horizon for deadline in deadlines), "a deadline is out of bounds"
+    assert all(deadline <= outcome.expiry for deadline in deadlines), "the key expires too soon"
+    state.pop("shortest", None)
+
+    # A napping head is about to call anyway, so it need not be woken to correct its timer.
+    messages = [sent for sent in outcome.messages if not ("nap" in state and b" wait " in sent[1])]
+
+    if role != "hold":  # a client takes nothing else from the reply to a release
+        state.pop("newest", None)
+        state.pop("stale", None)
+        return id, role, records, messages
+
+    # The engine draws a stamp and then a token, where a thin lock uses one number for both. And
+    # only a waiter needs its ticket.
+    holder = records[id]
+    assert token == holder.pop("token") == state.pop("token") == state.pop("last")
+    assert int(token) >= int(stamp)
+    del holder["ticket"]
+    return id, role, progress, stamp, figures, records, messages
+
+
 class Server:
     def __init__(self, world, steps):
         self._world, self._steps = world, steps
@@ -87,7 +128,7 @@ class Server:
         self._redis = _lua.table_from({b"call": self._call, b"pcall": self._call})
         self.after_script = lambda key, request, reply: None
         self.compares = True
-        self.shortcuts = 0  # calls that a shortcut has answered
+        self.compared = collections.Counter()  # how many calls each fast path has answered
 
     @property
     def ms(self):
@@ -137,27 +178,42 @@ class Server:
         return script(self._redis, _lua.table_from([key]), _lua.table_from(arguments))
 
     def _compare(self, request, key, arguments):
-        """A shortcut leaves what the engine would. If it does not answer, it changes nothing."""
-        if b'"id":"state"' not in (state := self._hget(key, b"state") or b"") or b'"rest"' in state:
-            return
-        shortcut, engine = _alone(f"shortcuts/{request}"), _without_fast_paths(request)
-        quick = self._rehearse(shortcut, key, arguments)
-        if quick[0] is None:
-            assert quick == self._rehearse(lambda *_: None, key, arguments), (
-                "a shortcut gave up late"
-            )
-        else:
-            assert quick == self._rehearse(engine, key, arguments), "a shortcut is not the engine"
-            self.shortcuts += 1
+        """The fast path that answers does what the engine would. The others change nothing."""
 
-    def _rehearse(self, script, key, arguments):
+        def rehearse(script, **options):
+            return self._rehearse(script, key, arguments, **options)
+
+        untouched, engine = rehearse(lambda *_: None), _without_fast_paths(request)
+        if (thin := rehearse(_alone("thin"))).reply:
+            # A thin lock leaves it to a later call to sweep, and to notice that the head is dead.
+            state = untouched.records.get("state", {})
+            if state.get("due", math.inf) > self.ms and "cursor" not in state:
+                expected = rehearse(engine, all_listen=True)
+                assert _meaning(thin) == _meaning(expected), "the thin lock is not the engine"
+                self.compared["thin"] += 1
+            return
+        assert thin == untouched, "the thin lock gave up late"
+        if (shortcut := rehearse(_alone(f"shortcuts/{request}"))).reply:
+            assert shortcut == rehearse(engine), "a shortcut is not the engine"
+            self.compared["shortcut"] += 1
+        else:
+            assert shortcut == untouched, "a shortcut gave up late"
+
+    def _rehearse(self, script, key, arguments, all_listen=False):
         """All that the script would do, tried on a copy."""
         twin, messages = Server(self._world, self._steps), []
-        twin._hashes[key], twin._expiry[key] = dict(self.hash(key)), self._expiry[key]
+        if self.hash(key):
+            twin._hashes[key], twin._expiry[key] = dict(self.hash(key)), self._expiry[key]
         twin.channels, twin._publish = self.channels, lambda *message: messages.append(message)
+        if all_listen:
+            twin._pubsub = lambda _, channel: [channel, 1]
         reply = twin._run(script, key, arguments)
-        records = {field: json.loads(text) for field, text in twin.hash(key).items()}
-        return reply, records, twin._expiry[key], messages
+        records = {field.decode(): json.loads(text) for field, text in twin.hash(key).items()}
+        if records and "id" not in records["state"]:
+            inflated = twin._run(_alone("hash"), key, arguments)
+            for record in filter(None, (inflated[b"state"], inflated[b"thin_holder"])):
+                records[record[b"id"].decode()] = _to_python(record)
+        return Outcome(reply, records, twin._expiry.get(key), messages)
 
     def _call(self, verb, *words):
         reply = getattr(self, "_" + verb.decode().lower())(*words)

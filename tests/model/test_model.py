@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from model.schedule import Schedule
-from support.bugs import ORDER_BUGS, PROGRESS_BUGS, SAFETY_BUGS, plant
+from support.bugs import ORDER_BUGS, PROGRESS_BUGS, SAFETY_BUGS, THIN_BUGS, plant
 
 SCHEDULES, BATCH = 500, 100
 
@@ -23,11 +23,12 @@ def test_schedules(first):
             raise
 
 
-def test_the_shortcuts_are_taken_and_so_compared_with_the_engine():
+def test_the_fast_paths_are_taken_and_so_compared_with_the_engine():
     schedules = [Schedule(seed) for seed in range(30)]
     for schedule in schedules:
         schedule.run()
-    assert sum(schedule.server.shortcuts for schedule in schedules) > len(schedules)
+    for path in "thin", "shortcut":
+        assert sum(schedule.server.compared[path] for schedule in schedules) > len(schedules)
 
 
 def test_a_seed_replays_exactly(capsys):
@@ -45,6 +46,7 @@ PLAYS = {
     "stale-grant-believed": "Mutex",
     "resend-counted-twice": "Latch",
     "shortcut-ignores-readers": "ReadWrite",
+    "thin-renewal-ends-early": "Mutex",
     "head-starves-for-longer": "Barging",
     "thin-barge-outlasts-the-nap": "Barging",
     "nap-is-never-ended": "Barging",
@@ -86,10 +88,10 @@ SEEDS = {
 }
 
 
-def first_failure(bug, tmp_path, *options):
+def run_planted(bug, tmp_path, *options):
     options += ("--play", PLAYS[bug]) if bug in PLAYS else ()
     options += ("--first", str(SEEDS.get(bug, 0)))
-    done = subprocess.run(
+    return subprocess.run(
         [sys.executable, "-m", "model", *options],
         env=plant(bug, tmp_path),
         cwd=tmp_path,
@@ -97,6 +99,10 @@ def first_failure(bug, tmp_path, *options):
         text=True,
         check=False,
     )
+
+
+def first_failure(bug, tmp_path, *options):
+    done = run_planted(bug, tmp_path, *options)
     assert re.match(r"seed \d+ fails: AssertionError", done.stdout), done.stdout + done.stderr
     print(done.stdout)
     return done.stdout.partition("AssertionError: ")[2]
@@ -111,5 +117,15 @@ def test_a_planted_bug_is_caught(bug, tmp_path):
 @pytest.mark.timeout(180)
 @pytest.mark.parametrize("bug", ORDER_BUGS | PROGRESS_BUGS)
 def test_a_planted_delay_is_caught_as_a_broken_promise(bug, tmp_path):
-    failure = first_failure(bug, tmp_path, "--only", "calm", "--trust-shortcuts")
+    failure = first_failure(bug, tmp_path, "--only", "calm", "--trust-fast-paths")
     assert failure.startswith("order:" if bug in ORDER_BUGS else "progress:")
+
+
+@pytest.mark.timeout(180)
+@pytest.mark.parametrize("bug", THIN_BUGS)
+def test_a_planted_bug_in_the_thin_lock_is_caught_only_by_the_comparison(bug, tmp_path):
+    seeds = "--count", "200"
+    failure = first_failure(bug, tmp_path / "compared", *seeds)
+    assert failure.startswith("the thin lock is not the engine")
+    trusted = run_planted(bug, tmp_path / "trusted", *seeds, "--trust-fast-paths")
+    assert trusted.returncode == 0, trusted.stdout + trusted.stderr

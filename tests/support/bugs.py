@@ -150,6 +150,15 @@ PROGRESS_BUGS = {
     ),
 }
 
+# These break no promise that a schedule can show, but make the thin lock differ from the engine.
+THIN_BUGS = {
+    "thin-renewal-ends-early": (
+        "lua/thin.lua",
+        "lease - math.floor(last / 1000)",
+        "lease - math.ceil(last / 1000)",
+    ),
+}
+
 # For the chaos run alone: the model has no transactions.
 WRITE_BUGS = {
     "transaction-checks-no-grant": (
@@ -159,7 +168,7 @@ WRITE_BUGS = {
     ),
 }
 
-BUGS = SAFETY_BUGS | ORDER_BUGS | PROGRESS_BUGS | WRITE_BUGS
+BUGS = SAFETY_BUGS | ORDER_BUGS | PROGRESS_BUGS | THIN_BUGS | WRITE_BUGS
 
 
 def plant(name, directory):
