@@ -200,10 +200,9 @@ end
 -- lasts as long as any of the others. One that is marked `renewed` and has expired is not extended,
 -- because its client must be dead.
 local function inherit_deadline(entry)
-  for _, other in ipairs(policy.reenters and owners.holds(entry.owner, entry.mode) or {}) do
-    if other.deadline > entry.deadline then
-      set_deadline(entry, other.deadline)
-    end
+  local latest = policy.reenters and owners.latest_deadline(entry.owner, entry.mode)
+  if latest and latest > entry.deadline then
+    set_deadline(entry, latest)
   end
 end
 

@@ -12,6 +12,7 @@ local request = require('request')
 
 local NEWEST_FORMAT = 2
 local FOREVER = 9e13 -- as `state.keep`
+local BATCH = 1000 -- arguments in one command; even, so that a field stays with its value
 
 local key, now = call.key, call.now
 
@@ -89,6 +90,13 @@ local function has_distant_horizon()
   return state.shortest and state.horizon > now + 2 * state.shortest
 end
 
+-- Runs HSET or HDEL with any number of arguments. Lua's `unpack` fails at about 8,000.
+local function call_in_batches(command, arguments)
+  for first = 1, #arguments, BATCH do
+    redis.call(command, key, unpack(arguments, first, math.min(first + BATCH - 1, #arguments)))
+  end
+end
+
 -- Writes the state and the records, and makes the key outlive them all. The key also stays until
 -- the clock is a lease past its last number, so that numbers go on rising if the clock steps back.
 local function write(records, is_idle)
@@ -96,7 +104,7 @@ local function write(records, is_idle)
   for i, record in ipairs(records) do
     fields[2 * i + 1], fields[2 * i + 2] = record.id, cjson.encode(record)
   end
-  redis.call('HSET', key, unpack(fields))
+  call_in_batches('HSET', fields)
   if state.keep == FOREVER and type(redis.pcall('PERSIST', key)) == 'number' then
     return -- without an expiry, no volatile-* policy can evict the key
   end
@@ -114,5 +122,6 @@ return {
   next_number = next_number,
   read = read,
   write = write,
+  call_in_batches = call_in_batches,
   has_distant_horizon = has_distant_horizon,
 }

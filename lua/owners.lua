@@ -6,6 +6,8 @@ local store = require('store')
 
 local owners = {}
 
+local latest_deadlines = {} -- by the id of the owner's record
+
 local function record_of(owner, mode)
   local id = 'owner:' .. mode .. ':' .. owner
   return store.get(id) or { id = id, holds = {} }
@@ -18,6 +20,19 @@ function owners.holds(owner, mode)
     entries[i] = store.get(id)
   end
   return entries
+end
+
+-- The latest deadline of the owner's holds, as it was when this call first asked. One call may ask
+-- for each of thousands of holds, and must not go through them all each time.
+function owners.latest_deadline(owner, mode)
+  local id = record_of(owner, mode).id
+  if not latest_deadlines[id] then
+    latest_deadlines[id] = 0
+    for _, entry in ipairs(owners.holds(owner, mode)) do
+      latest_deadlines[id] = math.max(latest_deadlines[id], entry.deadline)
+    end
+  end
+  return latest_deadlines[id]
 end
 
 function owners.add(entry)

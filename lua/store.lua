@@ -127,8 +127,10 @@ function store.commit()
   if raw_field then
     redis.call('HSET', key, raw_field[1], raw_field[2])
   end
-  if #deleted > 0 or not store.grows then
-    redis.call('HDEL', key, '', unpack(deleted))
+  if #deleted > 0 then
+    hash.call_in_batches('HDEL', deleted)
+  elseif not store.grows then
+    redis.call('HDEL', key, '')
   end
   local is_idle = state.live == 0 and not state.keep and #written == 0
     and redis.call('HLEN', key) <= 1

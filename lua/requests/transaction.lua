@@ -1,6 +1,7 @@
 -- Runs a user's commands, if all of `grants` are still held. Redis undoes nothing, so every check
 -- comes before any write. The last arguments are each grant's key, and then the commands' words, of
--- which `sizes` says how many each command has. The answer is one of:
+-- which `sizes` says how many each command has. The client refuses a command with more words than
+-- `unpack` can pass on. The answer is one of:
 --
 --   ran <replies>  The replies are also attached in full. A resend gets only this copy of them,
 --                  which may leave out long ones.
