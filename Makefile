@@ -6,7 +6,7 @@ PYTHON ?= python3
 WORKERS ?= 6
 BIN := .venv/bin
 
-.PHONY: help test-server test-compat matrix demo test lint model chaos bench
+.PHONY: help test-server test-compat test-3.14 test-free-threaded matrix demo test lint model chaos bench
 
 help:
 	@echo "make demo    watch processes share a lock, on a throwaway server"
@@ -16,7 +16,9 @@ help:
 	@echo "make model   run many more simulated schedules than the tests do"
 	@echo "make chaos   check the guarantees on real servers, under injected faults"
 	@echo "make bench   measure dlock beside other Redis locks"
-	@echo "make test-compat  download redis-py's lock tests, and run them on dlock.compat"
+	@echo "make test-3.14           run the tests that depend most on Python, on 3.14"
+	@echo "make test-free-threaded  run the contention test on Python 3.14 without the GIL"
+	@echo "make test-compat         download redis-py's lock tests, and run them on dlock.compat"
 
 demo: .venv/.has-embedded
 	@$(BIN)/dlock demo $(ARGS)
@@ -27,6 +29,12 @@ test: .venv/.has-dev
 # The tests whose outcome can depend on the server, for a second server in the same run.
 test-server: .venv/.has-dev
 	$(BIN)/pytest -n $(WORKERS) --dist loadgroup @tests/server-tests.txt $(ARGS)
+
+test-3.14: .venv/3.14/.has-dependencies
+	$(<D)/bin/pytest -n $(WORKERS) --dist loadgroup @tests/python-tests.txt $(ARGS)
+
+test-free-threaded: .venv/free-threaded/.has-dependencies
+	$(<D)/bin/pytest tests/session/test_contention.py $(ARGS)
 
 # redis-py's own lock tests, on dlock.compat. It downloads them, so `test` leaves it out.
 test-compat: .venv/.has-dev
@@ -55,6 +63,23 @@ bench: .venv/.has-bench
 	@echo "Installing dlock-redis[$*] into .venv"
 	@$(BIN)/python -m pip install -qq --disable-pip-version-check --editable ".[$*]"
 	@touch $@
+
+# Other Pythons come from conda-forge. The free-threaded one gets only what its test needs, because
+# importing an extension module that is not made for it would turn the GIL on.
+.venv/3.14/%: PACKAGE := python=3.14
+.venv/3.14/%: DEPENDENCIES := --editable ".[dev]"
+.venv/free-threaded/%: PACKAGE := python-freethreading=3.14
+.venv/free-threaded/%: DEPENDENCIES := --editable ".[embedded]" pytest pytest-timeout
+
+.venv/%/.has-dependencies: pyproject.toml | .venv/%/bin/pip
+	@echo "Installing dlock-redis into $(@D)"
+	@$(@D)/bin/python -m pip install -qq --disable-pip-version-check $(DEPENDENCIES)
+	@touch $@
+
+.venv/3.14/bin/pip .venv/free-threaded/bin/pip:
+	@command -v micromamba >/dev/null || \
+		{ echo "Install micromamba, which is needed to get $(PACKAGE) from conda-forge." >&2; exit 1; }
+	micromamba create -qy -p "$(CURDIR)/$(@:/bin/pip=)" --override-channels -c conda-forge $(PACKAGE) pip
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
