@@ -10,6 +10,7 @@ import pytest
 
 import dlock
 import dlock.asyncio
+from support.tasks import until
 from support.waiting import BRIEF, LONG, PATIENCE, SLACK
 
 
@@ -137,14 +138,23 @@ async def test_a_pause_of_the_loop_makes_nobody_resend(aclient, caplog):
 
 def test_a_client_made_outside_the_loop_serves_one_loop_after_another(url, namespace):
     client = dlock.asyncio.Client(url, namespace=namespace, lease=LONG)
+    lock, tokens = client.lock("name"), []
 
-    async def visit():
-        async with client.lock("name"):
-            await asyncio.sleep(0.01)
+    async def follow():
+        async with lock as grant:
+            tokens.append(grant.token)
 
     async def main():
-        await asyncio.gather(visit(), visit())
+        async with lock as grant:
+            follower = asyncio.create_task(follow())
+            await until(lock.queue_length, 1)
+            assert not follower.done()
+            tokens.append(grant.token)
+        await asyncio.wait_for(follower, PATIENCE)  # The lease is long, so it has to be woken.
+        assert not await lock.locked()
 
     asyncio.run(main())
     asyncio.run(main())
     asyncio.run(client.aclose())
+    assert len(tokens) == 4
+    assert tokens == sorted(set(tokens))

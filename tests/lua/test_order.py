@@ -1,6 +1,7 @@
 """Exclusion under contention, and the order in which waiters are served."""
 
 import itertools
+import json
 import threading
 import time
 
@@ -9,6 +10,8 @@ import pytest
 import dlock
 from support.actors import FLAVORS
 from support.waiting import STEADY, eventually, throughout
+
+BARGING_BOUND = 50  # ms that the first in line waits before no newcomer may pass it
 
 
 def visit(lock, log, label):
@@ -101,7 +104,7 @@ def test_a_fair_waiter_is_the_owner_as_soon_as_release_returns(lock, rival, enqu
 def test_a_nonfair_head_is_handed_the_lock_after_50_ms(lock, rival, enqueue):
     with rival:
         waiter = enqueue(rival, lock.acquire)
-        eventually(lambda: rival.info().waiters[0].age > 0.1)
+        eventually(lambda: rival.info().waiters[0].age >= BARGING_BOUND / 1000)
     assert not rival.acquire(blocking=False)
     assert waiter.result()
 
@@ -128,23 +131,64 @@ def test_a_nonfair_newcomer_may_barge_and_a_fair_one_may_not(connect, proxy, riv
     eventually(lambda: barged(next(names)))
 
 
+def joined_at(server, namespace, name):
+    """When the only waiter joined the queue, in ms on Redis's clock. A token is that time in µs."""
+    records = map(json.loads, server.redis.hvals(f"{namespace}:{{{name}}}"))
+    (waiter,) = (record for record in records if record.get("role") == "wait")
+    return waiter["since"]
+
+
+def test_no_newcomer_passes_a_head_that_has_waited_50_ms(connect, proxy, server, namespace, spawn):
+    slow = connect(proxy.url)
+
+    def barged(name):
+        lock, barges = connect().lock(name), 0
+        with lock:
+            waiter = spawn(visit, slow.lock(name), [], None)
+            eventually(lock.queue_length, 1)
+            proxy.stall()  # The head cannot compete, so only the bound can end the barging.
+            joined = joined_at(server, namespace, name)
+        while lock.acquire(blocking=False):
+            assert lock.token // 1000 - joined < BARGING_BOUND
+            lock.release()
+            barges += 1
+        proxy.heal()
+        waiter.result()
+        return barges
+
+    # On a slow machine the 50 ms can pass before the first try, and that round proves nothing.
+    names = map(str, itertools.count())
+    eventually(lambda: barged(next(names)))
+
+
 @pytest.mark.nonfair
-def test_bargers_cannot_starve_a_slow_waiter(connect, proxy, rival, spawn):
-    stop = threading.Event()
+def test_bargers_cannot_starve_a_slow_waiter(connect, proxy, rival, server, namespace, spawn):
+    stop, barges = threading.Event(), []
 
     def barge():
         while not stop.is_set():
-            with rival:
+            with rival as grant:
+                barges.append(grant.token)
                 time.sleep(0.002)
 
-    bargers = [spawn(barge) for _ in range(2)]
+    def wait():
+        with connect(proxy.url).lock("name") as grant:
+            return grant.token
+
     proxy.delay(0.02)
     try:
-        spawn(visit, connect(proxy.url).lock("name"), [], None).result()
+        with rival:
+            waiter = spawn(wait)
+            eventually(rival.queue_length, 1)
+            joined = joined_at(server, namespace, "name")
+            bargers = [spawn(barge) for _ in range(2)]
+        served = waiter.result()
     finally:
         stop.set()
     for barger in bargers:
         barger.result()
+    passed_after = [token // 1000 - joined for token in barges if token < served]
+    assert max(passed_after, default=0) < BARGING_BOUND
 
 
 def test_give_ups_do_not_poison_the_queue(lock, rival, spawn):
@@ -202,7 +246,7 @@ def test_a_waiters_patience_counts_from_when_it_joined(lock, rival, enqueue, act
         turn = first.start(lock.acquire)
         eventually(rival.queue_length, 1)
         second = enqueue(rival, rival.acquire)
-        eventually(lambda: rival.info().waiters[1].age > 0.1)
+        eventually(lambda: rival.info().waiters[1].age >= BARGING_BOUND / 1000)
     assert turn.result()
     assert first(lambda: [lock.release(), lock.acquire(blocking=False)]) == [None, False]
     assert second.result()

@@ -11,7 +11,6 @@ import select
 import socket
 import sys
 import threading
-import time
 
 import pytest
 
@@ -96,14 +95,19 @@ def test_a_burst_of_messages_reaches_every_thread(connect, proxy, spawn):
 
 def test_what_the_parked_thread_leaves_unread_is_read_at_once(connect, spawn, monkeypatch):
     """Over TLS a read gives one message, however many came with the one wake-up."""
+
+    def sleep_long(until):
+        sleepers.add(threading.current_thread().name)
+        return LONG
+
     monkeypatch.setattr(sockets, "_CHUNK", 200)
-    client, waiters = connect(), []
+    client, waiters, sleepers = connect(), [], set()
     while len(waiters) < 20:
         waiters.append(spawn(client.latch("gate", 1).wait))
         eventually(lambda: (info := client.info("gate")) and len(info.waiters), len(waiters))
     # Or else the subscriber would read a little more twice a second.
-    monkeypatch.setattr(sockets, "time_left", lambda until: LONG)
-    time.sleep(0.6)
+    monkeypatch.setattr(sockets, "time_left", sleep_long)
+    eventually(lambda: "dlock-subscriber" in sleepers)
     client.latch("gate", 1).count_down()
     assert all(waiter.result() for waiter in waiters)
 
@@ -155,7 +159,12 @@ def no_collector():
 
 @linux
 def test_a_closed_client_leaves_no_file_open(url, namespace, connect, enqueue):
-    holder = connect().lock("name")
+    other = connect()
+    holder = other.lock("name")
+    # A client subscribes, and opens files for that, once a hold has lasted. A waiter makes the
+    # other client subscribe before the first count, and stay subscribed.
+    (busy := other.lock("busy")).acquire()
+    enqueue(busy, busy.acquire)
 
     def files_after_a_wait():
         with dlock.Client(url, namespace=namespace) as client:
