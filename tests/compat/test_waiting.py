@@ -217,8 +217,9 @@ async def test_a_waiter_cancelled_just_after_it_set_the_key_deletes_it(
 def test_a_first_waiter_keeps_its_place_unless_it_is_stuck(
     monkeypatch, r, name, new, server, line_up
 ):
-    monkeypatch.setattr(_backend, "LEASE", STEADY)
-    monkeypatch.setattr(_queue, "RECHECK_INTERVAL", STEADY / 10)
+    # The first waiter extends its lease when as little as one interval may be left of it.
+    monkeypatch.setattr(_backend, "LEASE", 2 * STEADY)
+    monkeypatch.setattr(_queue, "RECHECK_INTERVAL", STEADY)
     (holder := new()).acquire()
     moving, set_key = threading.Event(), r.set
     moving.set()
@@ -227,7 +228,7 @@ def test_a_first_waiter_keeps_its_place_unless_it_is_stuck(
     second = line_up((lock := dlock.compat.Lock(server.redis, name, thread_local=False)).acquire)
     with dlock.Client(server.url) as client:
         line = client.lock(f"redis-py:line:{name}")
-        throughout(STEADY, lambda: line.queue_length() == 1)
+        throughout(2 * STEADY, lambda: line.queue_length() == 1)
         moving.clear()
         eventually(line.queue_length, 0)
     holder.release()

@@ -7,9 +7,8 @@ import time
 import pytest
 
 import dlock
-from session.test_cancellation import Saboteur
 from support.actors import FLAVORS
-from support.tasks import CROWD, every_turn, survive, until
+from support.tasks import CROWD, Saboteur, every_turn, survive, until
 from support.waiting import BRIEF, PATIENCE, SLACK, STEADY, eventually, takes, throughout
 
 

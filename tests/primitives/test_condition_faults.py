@@ -7,9 +7,8 @@ import pytest
 
 import dlock
 from primitives.test_condition import notify, wait
-from session.test_cancellation import Saboteur
 from support.kinds import census
-from support.tasks import CROWD, every_turn, survive, until
+from support.tasks import CROWD, Saboteur, every_turn, survive, until
 from support.waiting import BRIEF, LONG, SLACK, STEADY, eventually, takes, throughout
 
 WAIT = """

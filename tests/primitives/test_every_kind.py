@@ -10,11 +10,10 @@ import time
 import pytest
 
 import dlock
-from session.test_cancellation import Saboteur
 from session.test_cost import settled
 from support.kinds import HELD, KINDS, Gate, census, go_through, handle, obstacle
 from support.proxy import is_script, is_subscribe
-from support.tasks import every_turn, survive, until
+from support.tasks import Saboteur, every_turn, survive, until
 from support.waiting import LONG, SLACK, STEADY, eventually, takes, throughout
 
 each_kind = pytest.mark.parametrize("kind", KINDS)

@@ -5,9 +5,8 @@ import time
 
 import pytest
 
-from session.test_cancellation import Saboteur
 from support.kinds import census
-from support.tasks import CROWD, every_turn, survive, until
+from support.tasks import CROWD, Saboteur, every_turn, survive, until
 from support.waiting import BRIEF, STEADY, eventually, takes, throughout
 
 

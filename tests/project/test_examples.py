@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from support.processes import Service, reserve_port
-from support.waiting import PATIENCE, eventually
+from support.waiting import PATIENCE, STARTUP, eventually
 
 ROOT = Path(__file__).parents[2]
 RECIPES = ROOT / "docs" / "examples" / "frameworks"
@@ -51,14 +51,17 @@ def locks(stage, url, monkeypatch):
 
 
 @pytest.mark.threads
+@pytest.mark.timeout(3 * STARTUP)
 @pytest.mark.parametrize("pool", ["prefork", "threads"])
 def test_the_celery_recipe(pool, locks, start_server, worker, namespace, monkeypatch, tmp_path):
     monkeypatch.setenv("CELERY_BROKER_URL", start_server().url)
     argv = f"celery -A celery_app worker --pool {pool} --concurrency 3 --without-mingle".split()
+    argv.append("--loglevel=info")
     with contextlib.closing(serve(tmp_path, *argv)) as service:
         caller = worker()
         source = "import sys; sys.path.append(path); from celery_app import *"
-        caller(source, path=str(RECIPES), name=namespace, patience=PATIENCE)
+        caller.start(source, path=str(RECIPES), name=namespace, patience=PATIENCE).result(STARTUP)
+        service.wait_for_log(" ready.")
 
         def run_three(task, obstacle, **permits):
             """All three wait, each in a process or thread of its own, and are let go together."""
@@ -86,7 +89,8 @@ def test_the_celery_recipe(pool, locks, start_server, worker, namespace, monkeyp
         assert caller("start_export.delay(name).get(patience)") is None
         service.stop()
         (holder,) = export.info().holders
-    with contextlib.closing(serve(tmp_path, *argv, "--pool=solo", "--queues=later")):
+    with contextlib.closing(serve(tmp_path, *argv, "--pool=solo", "--queues=later")) as service:
+        service.wait_for_log(" ready.")
         assert str(holder.token) in caller("app.AsyncResult(second).get(patience)")
         assert not export.locked()
 
@@ -111,6 +115,7 @@ def test_the_fastapi_recipe(locks, namespace, spawn, enqueue, tmp_path):
         argv = "uvicorn", "fastapi_app:app", "--fd", str(listener.fileno())
         service = serve(tmp_path, *argv, pass_fds=[listener.fileno()])
         stack.callback(service.close)
+        service.wait_for_log("Application startup complete")
 
         account = locks.lock("account:42")
         ways = ["sync-dependency", "async-dependency", "sync", "async"]

@@ -7,7 +7,7 @@ import socket
 import subprocess
 import sys
 
-from .waiting import PATIENCE
+from .waiting import PATIENCE, STARTUP, eventually
 
 
 def _new_reaper():
@@ -65,6 +65,10 @@ class Service:
 
     def log(self):
         return self._log.read_text()
+
+    def wait_for_log(self, text):
+        """Waits for the line with which the program says that it has started."""
+        eventually(lambda: text in self.log(), within=STARTUP)
 
     def stop(self):
         self.process.terminate()

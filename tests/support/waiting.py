@@ -4,6 +4,7 @@ import contextlib
 import time
 
 PATIENCE = 15.0  # The most a test waits for something that should happen.
+STARTUP = 45.0  # The most it waits for a new Python process, whose imports are all computation.
 LONG = 120.0  # A lease far beyond PATIENCE: whatever happens under it was not caused by expiry.
 STEADY = 1.5  # The shortest lease that a busy machine can be trusted to renew in time.
 BRIEF = 0.4  # A lease that is meant to run out.

@@ -23,7 +23,7 @@ import dlock
 
 from .actors import Pending, Stage
 from .processes import Child
-from .waiting import LONG, PATIENCE
+from .waiting import LONG, PATIENCE, STARTUP
 
 
 class Worker(Child):
@@ -31,6 +31,8 @@ class Worker(Child):
 
     def __init__(self, url, namespace, flavor, errors):
         self._errors, self._pending = errors, queue.SimpleQueue()
+        self._started = Pending()
+        self._pending.put(self._started)
         roots = [Path(__file__).parents[1], Path(dlock.__file__).parents[1]]
         with errors.open("wb") as stderr:
             self.launch(
@@ -50,6 +52,8 @@ class Worker(Child):
                 (pending.set_result if ok else pending.set_exception)(value)
 
     def start(self, source, **names):
+        # A test's patience is for dlock, so it must not be spent on the interpreter's start.
+        self._started.result(STARTUP)
         self._pending.put(pending := Pending())
         pickle.dump((textwrap.dedent(source), names), self.process.stdin)
         self.process.stdin.flush()
@@ -108,6 +112,8 @@ def _main(url, namespace, flavor):
     connect = functools.partial(stage.connect, flavor=flavor)
     scope = {"client": connect(), "connect": connect, "spawn": stage.spawn, "fork": _fork}
     scope |= {"url": url, "namespace": namespace, "dlock": dlock, "time": time}
+    results.write(pickle.dumps((True, "started")))
+    results.flush()
     while sys.stdin.buffer.peek():
         source, names = pickle.load(sys.stdin.buffer)
         scope |= names
