@@ -6,6 +6,7 @@ import itertools
 import pytest
 
 from support.interrupts import keyboard_interrupt
+from support.tasks import Saboteur
 from support.waiting import PATIENCE, SLACK, STEADY, eventually
 
 
@@ -13,45 +14,6 @@ async def until_idle(lock):
     async with asyncio.timeout(PATIENCE):
         while (info := await lock.info()).holders or info.waiters:  # noqa: ASYNC110
             await asyncio.sleep(0.002)
-
-
-class Saboteur:
-    """Awaits a coroutine, and cancels its task around the nth time that it is suspended.
-
-    Counting suspensions reaches every await whatever the speed of the server, and the lag then
-    moves the cancellation through the turns of the loop that follow each one.
-    """
-
-    def __init__(self, coroutine, nth, lag, times):
-        self.coroutine, self.nth, self.lag, self.times = coroutine, nth, lag, times
-        self.reached = self.cancelled = self.over = False
-
-    def __await__(self):
-        task, error = asyncio.current_task(), None
-        try:
-            for n in itertools.count():
-                try:
-                    awaited = self.coroutine.throw(error) if error else self.coroutine.send(None)
-                except StopIteration:
-                    return
-                if n == self.nth:
-                    self.reached = True
-                    self.cancel(task, self.lag)
-                try:
-                    error = yield awaited
-                except asyncio.CancelledError as cancellation:
-                    error = cancellation
-                    self.times -= 1
-                    if self.times > 0:
-                        self.cancel(task, 0)
-        finally:
-            self.over = True
-
-    def cancel(self, task, lag):
-        if lag >= 0:
-            task.get_loop().call_soon(self.cancel, task, lag - 1)
-        elif not self.over:
-            self.cancelled = task.cancel()
 
 
 @pytest.mark.parametrize("times", [1, 2], ids=["once", "twice"])
