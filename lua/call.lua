@@ -1,16 +1,14 @@
--- What every call reads first: Redis's clock, and the field `state` of the name's hash.
+-- The key of this call, and its time on Redis's clock.
 --
 -- KEYS[1] is the hash. ARGV[1] is the request (request.lua), ARGV[2] the suffix of channel names
 -- (channels.lua), and ARGV[3] the id of this run of the server (engine.lua).
 
-local key = KEYS[1]
 local time = redis.call('TIME')
 local micros_text = time[1] .. string.sub('00000' .. time[2], -6)
 local micros = tonumber(micros_text)
 
 return {
-  key = key,
-  state_text = redis.call('HGET', key, 'state'), -- false if there is none
+  key = KEYS[1],
   micros = micros,
   micros_text = micros_text,
   now = (micros - micros % 1000) / 1000, -- in ms, like every stored time

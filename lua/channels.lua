@@ -34,8 +34,12 @@ local function publish(channel, message)
 end
 
 local function status_of(entry)
-  return string.format('%s %s %s %s %s %.0f %.0f', entry.id, entry.role, entry.stamp or '0',
-    entry.ticket or '0', entry.token or '0', entry.taken or 0, entry.result or 0)
+  local figures = '0 0' -- formatting a number is slow, and most entries have neither
+  if entry.taken or entry.result then
+    figures = string.format('%.0f %.0f', entry.taken or 0, entry.result or 0)
+  end
+  return entry.id .. ' ' .. entry.role .. ' ' .. (entry.stamp or '0') .. ' '
+    .. (entry.ticket or '0') .. ' ' .. (entry.token or '0') .. ' ' .. figures
 end
 
 return {

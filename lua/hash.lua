@@ -9,6 +9,7 @@
 
 local call = require('call')
 local request = require('request')
+local state_text = require('state_text')
 
 local NEWEST_FORMAT = 2
 local FOREVER = 9e13 -- as `state.keep`
@@ -42,9 +43,9 @@ local function inflate(thin)
 end
 
 local state, thin_holder, refusal
-if call.state_text then
+if state_text then
   local is_json
-  is_json, state = pcall(cjson.decode, call.state_text)
+  is_json, state = pcall(cjson.decode, state_text)
   if not (is_json and type(state) == 'table' and type(state.dlock) == 'number') then
     refusal = '!foreign'
   elseif state.dlock > NEWEST_FORMAT then
@@ -81,7 +82,7 @@ local function next_number()
 end
 
 local function read(id)
-  local text = call.state_text and redis.call('HGET', key, id)
+  local text = state_text and redis.call('HGET', key, id)
   return text and cjson.decode(text) or nil
 end
 

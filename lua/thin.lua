@@ -15,84 +15,89 @@
 --
 -- A request that may be served here starts with "thin", whose value is the operation.
 
-local call = require('call')
+local state_text = require('state_text')
 
-local operation, id, lease = string.match(ARGV[1], '^{"thin":"(%a+)","id":"([^"]+)","lease":(%d+)')
-
--- In these functions, `last` is the stored token and `tail` is the text that follows it.
-
-local function write(last, tail)
-  redis.call('HSET', call.key, 'state', '{"dlock":1,"last":"' .. last .. '"' .. tail)
-end
+-- Each operation is given the entry's `id` and `lease`, the stored token `last`, and the position
+-- in the state's text that follows that token.
 
 -- "take" is a fair acquire. "barge" is a nonfair one, which may pass a head that is napping.
-local function acquire(last, tail)
-  local token = call.micros_text
-  if token == last then
-    return nil -- the clock has not moved, and tokens must rise
-  end
-  local nap = operation == 'barge' and string.match(tail, '^,"nap":(%d+),"rest":')
-  if nap then
-    local is_waiter = redis.call('HEXISTS', call.key, id) == 1
-    if is_waiter or call.now >= tonumber(nap) then
-      return nil
-    end
-  elseif tail ~= '}' then
+local function acquire(id, lease, last, position, barges)
+  local tail = state_text and string.sub(state_text, position) or '}'
+  local nap = barges and string.match(tail, '^,"nap":(%d+),"rest":')
+  if not (tail == '}' or nap) then
     return nil
   end
-  write(token, ',"thin":' .. ARGV[1] .. tail)
-  if not nap or redis.call('PTTL', call.key) < tonumber(lease) then
-    redis.call('PEXPIRE', call.key, lease)
+  local key, time = KEYS[1], redis.call('TIME')
+  local token = time[1] .. string.sub('00000' .. time[2], -6)
+  local micros = tonumber(token)
+  if micros <= tonumber(last) then
+    return nil -- the clock has not moved on, and the engine keeps the tokens rising
+  elseif nap and (micros >= nap * 1000 or redis.call('HEXISTS', key, id) == 1) then
+    return nil -- the head is starving, or this entry is in the queue itself
+  end
+  redis.call('HSET', key, 'state', '{"dlock":1,"last":"' .. token .. '","thin":' .. ARGV[1] .. tail)
+  if not nap or redis.call('PTTL', key) < tonumber(lease) then
+    redis.call('PEXPIRE', key, lease)
   end
   return (nap and '-1 nap \n' or '-1 0 \n')
     .. id .. ' hold ' .. token .. ' ' .. token .. ' ' .. token .. ' 0 0'
 end
 
 -- "keep" renews. The token cannot change, so the stored request's lease is made longer.
-local function renew(last, tail)
-  local before_lease, holder, after_lease =
-    string.match(tail, '^(,"thin":{"thin":"%a+","id":"([^"]+)","lease":)%d+(.*)')
-  if holder ~= id or string.find(after_lease, ',"nap":', 1, true) then
+local function renew(id, lease, last, position)
+  local holder, lease_start, lease_end =
+    string.match(state_text, '^,"thin":{"thin":"%a+","id":"([^"]+)","lease":()%d+()', position)
+  if holder ~= id or string.find(state_text, ',"nap":', position, true) then
     return nil
   end
-  local longer_lease = call.now + lease - math.floor(last / 1000)
-  redis.call('PEXPIRE', call.key, lease) -- first, so that a full Redis lets the HSET through
-  write(last, string.format('%s%.0f%s', before_lease, longer_lease, after_lease))
+  local time = redis.call('TIME')
+  local held_for = time[1] * 1000 + math.floor(time[2] / 1000) - math.floor(last / 1000)
+  if held_for < 0 then
+    return nil -- the clock has stepped back, and the key has to stay until it has caught up
+  end
+  local before = string.sub(state_text, 1, lease_start - 1)
+  local after = string.sub(state_text, lease_end)
+  redis.call('PEXPIRE', KEYS[1], lease) -- first, so that a full Redis lets the HSET through
+  redis.call('HSET', KEYS[1], 'state', string.format('%s%.0f%s', before, held_for + lease, after))
   return '-1 0 \n' .. id .. ' hold ' .. last .. ' ' .. last .. ' ' .. last .. ' 0 0'
 end
 
--- "free" releases. A full Redis judges a script by its first write, and refuses an HSET. So each
--- branch starts with a write that needs no memory.
-local function release(last, tail)
-  if string.match(tail, '^,"thin":{"thin":"%a+","id":"([^"]+)"') ~= id then
+-- "free" releases. The key keeps its expiry, which is at least a lease after its last token.
+local function release(id, _, last, position)
+  if string.match(state_text, '^,"thin":{"thin":"%a+","id":"([^"]+)"', position) ~= id then
     return nil
   end
-  local nap_position = string.find(tail, ',"nap":', 1, true)
-  if not nap_position then
-    redis.call('PEXPIRE', call.key, lease)
-    write(last, '}')
-  elseif string.find(ARGV[1], '"handoff":', 1, true)
-    or call.now >= tonumber(string.match(tail, '%d+', nap_position))
-  then
-    return nil -- the head may have to be handed the lock
-  else
-    redis.call('HDEL', call.key, '')
-    write(last, string.sub(tail, nap_position))
+  local tail, nap_position = '}', string.find(state_text, ',"nap":', position, true)
+  if nap_position then
+    tail = string.sub(state_text, nap_position)
+    local time = redis.call('TIME')
+    local is_starving = time[1] * 1000 + time[2] / 1000 >= tonumber(string.match(tail, '%d+'))
+    if is_starving or string.find(ARGV[1], '"handoff":', 1, true) then
+      return nil -- the head may have to be handed the lock
+    end
+  end
+  local released = '{"dlock":1,"last":"' .. last .. '"' .. tail
+  if type(redis.pcall('HSET', KEYS[1], 'state', released)) == 'table' then
+    return nil -- an error: if Redis is full, the engine can still release
   end
   return '-1 0 \n' .. id .. ' left 0 0 0 0 0'
 end
 
-local last, tail
-if operation and call.state_text then
-  last, tail = string.match(call.state_text, '^{"dlock":1,"last":"(%d+)"(.*)')
-elseif operation and redis.call('EXISTS', call.key) == 0 then
-  last, tail = '0', '}'
+local last, position
+if state_text then
+  last, position = string.match(state_text, '^{"dlock":1,"last":"(%d+)"()')
+elseif redis.call('EXISTS', KEYS[1]) == 0 then
+  last = '0'
 end
 
--- If the clock has stepped back, the engine keeps the tokens rising, and the key from expiring.
 local reply
-if last and call.micros >= tonumber(last) then
-  local serve = operation == 'free' and release or operation == 'keep' and renew or acquire
-  reply = serve(last, tail)
+if last then
+  local operation, id, lease =
+    string.match(ARGV[1], '^{"thin":"(%a+)","id":"([^"]+)","lease":(%d+)')
+  if operation == 'take' or operation == 'barge' then
+    reply = acquire(id, lease, last, position, operation == 'barge')
+  elseif operation and state_text then
+    reply = (operation == 'free' and release or renew)(id, lease, last, position)
+  end
 end
 return reply

@@ -16,6 +16,7 @@ local hash = require('hash')
 local mail = require('mail')
 local once = require('once')
 local request = require('request')
+local state_text = require('state_text')
 local store = require('store')
 
 local COMMON_ARGUMENTS = 3 -- those that every request has (see call.lua)
@@ -118,7 +119,7 @@ end
 
 local function run(commands)
   -- A full Redis judges a script by its first write, so this makes it refuse all or none.
-  redis.call('HSET', key, 'state', call.state_text)
+  redis.call('HSET', key, 'state', state_text)
   local replies, kept, room = {}, {}, LONG_REPLIES
   for i, words in ipairs(commands) do
     local parts = {}

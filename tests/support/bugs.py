@@ -62,8 +62,8 @@ ORDER_BUGS = {
     "head-starves-for-longer": ("lua/barging.lua", "STARVING = 50", "STARVING = 70"),
     "thin-barge-outlasts-the-nap": (
         "lua/thin.lua",
-        "is_waiter or call.now >= tonumber(nap)",
-        "is_waiter",
+        "micros >= nap * 1000 or ",
+        "",
     ),
     "returning-waiter-goes-last": (
         "lua/engine.lua",
@@ -154,8 +154,8 @@ PROGRESS_BUGS = {
 THIN_BUGS = {
     "thin-renewal-ends-early": (
         "lua/thin.lua",
-        "lease - math.floor(last / 1000)",
-        "lease - math.ceil(last / 1000)",
+        "- math.floor(last / 1000)",
+        "- math.ceil(last / 1000)",
     ),
 }
 
