@@ -100,10 +100,11 @@ end
 
 -- Writes the state and the records, and makes the key outlive them all. The key also stays until
 -- the clock is a lease past its last number, so that numbers go on rising if the clock steps back.
+-- A shortcut may give a record that is already encoded, as its `id` and its `json`.
 local function write(records, is_idle)
   local fields = { 'state', deflate(is_idle) }
   for i, record in ipairs(records) do
-    fields[2 * i + 1], fields[2 * i + 2] = record.id, cjson.encode(record)
+    fields[2 * i + 1], fields[2 * i + 2] = record.id, record.json or cjson.encode(record)
   end
   call_in_batches('HSET', fields)
   if state.keep == FOREVER and type(redis.pcall('PERSIST', key)) == 'number' then

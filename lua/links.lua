@@ -1,6 +1,6 @@
--- The only code that changes the links of a doubly linked list. A list has `head`, `tail` and
--- `length`, and its members have `prev` and `next`; all links are ids. The caller loads the
--- neighbours and stores them: queue.lua does so for the engine, and the shortcuts for themselves.
+-- Changes the links of a doubly linked list. A list has `head`, `tail` and `length`, and its
+-- members have `prev` and `next`; all links are ids. The caller loads the neighbours and stores
+-- them: queue.lua does so for the engine, and the shortcuts for themselves.
 
 local now = require('call').now
 

@@ -2,13 +2,21 @@
 -- has changed nothing and the request needs the engine. It must leave exactly what the engine
 -- would: the model test runs both, and compares. engine.lua explains the fields.
 
-local now = require('call').now
+local call = require('call')
 local channels = require('channels')
 local hash = require('hash')
 local links = require('links')
 local request = require('request')
 
-local state, entry, deadline = hash.state, request.entry, now + request.lease
+local state, now = hash.state, call.now
+local entry, deadline = request.entry, now + request.lease
+
+-- The queue's tail, with the new entry as its `next`. Adding that to the text is much quicker than
+-- decoding and encoding the record.
+local function linked_tail()
+  local json = redis.call('HGET', call.key, state.tail)
+  return { id = state.tail, json = string.sub(json, 1, -2) .. ',"next":"' .. request.id .. '"}' }
+end
 
 local is_plain_request = request.thin and request.room
   and not (request.ticket or request.anew or request.place)
@@ -20,7 +28,7 @@ local is_quiet = is_held_by_another and not (state.cursor or state.nap or state.
 
 local reply
 if is_plain_request and is_quiet and state.length < request.room and not hash.read(request.id) then
-  local tail = state.tail and hash.read(state.tail)
+  local tail = state.tail and linked_tail()
   entry.id, entry.seq, entry.since, entry.deadline = request.id, request.seq, now, deadline
   entry.stamp = hash.next_number()
   entry.ticket = entry.stamp

@@ -11,6 +11,21 @@ local request = require('request')
 
 local state, now = hash.state, call.now
 
+-- The waiter behind the head, without its `prev`. Cutting that from the text is much quicker than
+-- decoding and encoding the record. Nil if the waiter has the head's owner, and so would re-enter.
+local function unlinked_second(head)
+  local json = redis.call('HGET', call.key, head.next)
+  local first, last = string.find(json, '"prev":"' .. head.id .. '"', 1, true)
+  if not first or string.find(json, '"owner":"' .. head.owner .. '"', 1, true) then
+    return nil
+  elseif first == 2 then -- the first field is followed by a comma, and any other follows one
+    last = last + 1
+  else
+    first = first - 1
+  end
+  return { id = head.next, json = string.sub(json, 1, first - 1) .. string.sub(json, last + 1) }
+end
+
 local function hand_off()
   local head = hash.read(state.head)
   if not barging.is_owed(head) or head.mode ~= 'exclusive' or head.named then
@@ -20,9 +35,8 @@ local function hand_off()
   if not (holder and holder.role == 'hold' and holder.count == state.held) then
     return nil
   end
-  local second, channel = head.next and hash.read(head.next), channels.channel_of(head.id)
-  local second_would_reenter = second and second.owner == head.owner
-  if second_would_reenter or not channels.is_listening(head.id, channel) then
+  local second, channel = head.next and unlinked_second(head), channels.channel_of(head.id)
+  if (head.next and not second) or not channels.is_listening(head.id, channel) then
     return nil
   end
   links.unlink(state, nil, head, second)
