@@ -6,13 +6,15 @@ PYTHON ?= python3
 WORKERS ?= 6
 BIN := .venv/bin
 
-.PHONY: help test-server test-compat test-3.14 test-free-threaded matrix demo test lint model chaos bench
+.PHONY: help test-server test-compat test-3.14 test-free-threaded matrix demo test generate lint
+.PHONY: model chaos bench
 
 help:
 	@echo "make demo    watch processes share a lock, on a throwaway server"
 	@echo "make test    run the tests"
 	@echo "make matrix  run the tests on other versions of Redis, Python and redis-py"
 	@echo "make lint    run ruff, mypy and import-linter"
+	@echo "make generate  make the threaded classes again from those for asyncio"
 	@echo "make model   run many more simulated schedules than the tests do"
 	@echo "make chaos   check the guarantees on real servers, under injected faults"
 	@echo "make bench   measure dlock beside other Redis locks"
@@ -43,7 +45,11 @@ test-compat: .venv/.has-dev
 matrix: | $(BIN)/pip
 	@$(BIN)/python tests/matrix.py $(ARGS)
 
+generate: .venv/.has-dev
+	$(BIN)/python tools/generate_threads.py
+
 lint: .venv/.has-dev
+	$(BIN)/python tools/generate_threads.py --check
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy

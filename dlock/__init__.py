@@ -1,15 +1,12 @@
 """The locks of java.util.concurrent for processes on many machines, over Redis."""
 
 from dlock import asyncio as asyncio
-from dlock._api.threads.barrier import Barrier
-from dlock._api.threads.campaign import Campaign
 from dlock._api.threads.client import Client
-from dlock._api.threads.condition import Condition
 from dlock._api.threads.election import Election
-from dlock._api.threads.holding import Hold
-from dlock._api.threads.latch import Latch
-from dlock._api.threads.locks import Lock, MultiLock, ReadLock, RWLock, Semaphore
+from dlock._api.threads.leading import Campaign
+from dlock._api.threads.locks import Condition, Hold, Lock, MultiLock, ReadLock, RWLock, Semaphore
 from dlock._api.threads.scheduled import Gate, Job, Jobs, Take
+from dlock._api.threads.synchronizers import Barrier, Latch
 from dlock._errors import (
     AcquireTimeout,
     BrokenBarrierError,

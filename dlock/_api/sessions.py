@@ -11,24 +11,28 @@ from typing import Any
 
 from dlock import _checks
 from dlock._checks import Duration
+from dlock._owners.ownership import Registry
 from dlock._protocol.options import Defaults
 from dlock._protocol.text import new_id
 from dlock._runtime.base import log
 from dlock._session.session import Session
-from dlock._session.table import INHERITED
+from dlock._state.entry import Loss
 from dlock._transport import memory
 from dlock._transport.settings import Deployment
 
 
-class Sessions(ABC):
-    """A client's settings, and a session for each place in which the client is used.
+class BaseSessions(ABC):
+    """A client's settings, and a session for each process and scheduler in which it is used.
+
+    The scheduler is the event loop, or the implementation of threads.
 
     A session starts at its first use, so it gets the threads and sockets that gevent has patched in
     by then. Handles and background jobs keep this alive, so a `Client` that holds may be dropped.
     """
 
-    _root: Sessions | None = None  # whose sessions a copy uses
-    _user: Callable[[], Sessions | None]  # that copy
+    # See `_copy`. An unpickled copy shares the sessions of its `_root`, whose `_user` it then is.
+    _root: BaseSessions | None = None
+    _user: Callable[[], BaseSessions | None]
 
     def __init__(
         self, deployment: Deployment, namespace: str, lease: Duration, made_by: int | None = None
@@ -37,8 +41,8 @@ class Sessions(ABC):
         self.defaults = Defaults(_checks.namespace(namespace), _checks.lease(lease))
         self.closed = False
         self._made_by = made_by or os.getpid()
-        # By pid, since not every host runs Python's fork hooks, and by place within the process.
-        self._started: dict[tuple[int, Any], Session] = {}
+        # By pid and scheduler. The pid is checked because uWSGI forks without Python's hooks.
+        self._started: dict[tuple[int, Any], Registry] = {}
         self._id = new_id()
         _all[self._id] = self
 
@@ -47,12 +51,12 @@ class Sessions(ABC):
         return _copy, (self._id, type(self), self.deployment, *self.defaults, self._made_by)
 
     @abstractmethod
-    def _new_session(self, place: Any) -> Session: ...
+    def _new_session(self, scheduler: Any) -> Session: ...
 
     @abstractmethod
     def at_exit(self) -> None: ...
 
-    def _start(self, place: Any) -> Session:
+    def _start(self, scheduler: Any) -> Registry:
         pid = os.getpid()
         if pid != self._made_by and memory.is_fake(self.deployment.endpoint.kind):
             raise RuntimeError(
@@ -61,32 +65,37 @@ class Sessions(ABC):
                 "process needs them, make the client in this one"
             )
         self._disown(everything=False)
-        session = self._new_session(place)
-        session.table.closed = self.closed
-        return self._started.setdefault((pid, place), session)
+        session = self._new_session(scheduler)
+        session.closed = self.closed
+        return self._started.setdefault((pid, scheduler), Registry(session))
 
-    def _own(self) -> list[tuple[Any, Session]]:
-        """This process's sessions, each with its place."""
+    def _of_this_process(self) -> list[tuple[Any, Registry]]:
+        """Each scheduler, with the registry of its session."""
         started = self._started.copy().items()
-        return [(place, session) for (pid, place), session in started if pid == os.getpid()]
+        return [
+            (scheduler, registry) for (pid, scheduler), registry in started if pid == os.getpid()
+        ]
 
     def _is_spare(self) -> bool:
-        tables = [session.table for _, session in self._own()]
-        return not (self._user() or any(t.closed or t.rows or t.by_owner for t in tables))
+        """Whether a new copy may take over this root's sessions."""
+        return not self._user() and not any(
+            one.session.closed or one.session.table.entries or one.by_place
+            for _, one in self._of_this_process()
+        )
 
     def _disown(self, everything: bool) -> None:
         """Lets go of the sessions that came with a fork."""
         for key in self._started.copy():
-            if (everything or key[0] != os.getpid()) and (session := self._started.pop(key, None)):
-                session.table.disown(INHERITED)
-                session.runtime.disown(forked=True)
+            if (everything or key[0] != os.getpid()) and (registry := self._started.pop(key, None)):
+                registry.session.table.disown(Loss.FORKED)
+                registry.session.runtime.disown(forked=True)
 
 
-_all: weakref.WeakValueDictionary[bytes, Sessions] = weakref.WeakValueDictionary()
-_copies: weakref.WeakValueDictionary[bytes, Sessions] = weakref.WeakValueDictionary()
+_all: weakref.WeakValueDictionary[bytes, BaseSessions] = weakref.WeakValueDictionary()
+_copies: weakref.WeakValueDictionary[bytes, BaseSessions] = weakref.WeakValueDictionary()
 
 
-def _copy(original: bytes, kind: type[Sessions], *settings: Any) -> Sessions:
+def _copy(original: bytes, kind: type[BaseSessions], *settings: Any) -> BaseSessions:
     """A pool's worker gets a copy with every job, so each takes over the last one's connections."""
     root = _copies.pop(original, None)
     if root is None or not root._is_spare():
@@ -97,7 +106,7 @@ def _copy(original: bytes, kind: type[Sessions], *settings: Any) -> Sessions:
     return copy
 
 
-def _every() -> list[Sessions]:
+def _every() -> list[BaseSessions]:
     return [sessions for ref in _all.valuerefs() if (sessions := ref())]
 
 

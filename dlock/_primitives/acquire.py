@@ -5,159 +5,184 @@ from __future__ import annotations
 import math
 from collections.abc import Awaitable, Callable
 
+from dlock._errors import DlockError
+from dlock._primitives.barging import NonfairEntry
 from dlock._protocol import calls
 from dlock._protocol.options import Options
-from dlock._protocol.replies import HOLD
+from dlock._protocol.replies import HOLD, Reply
 from dlock._runtime.base import T
-from dlock._session import deadlock
 from dlock._session.grant import Grant
-from dlock._session.holds import abandon
-from dlock._session.owners import Owner
-from dlock._session.session import Session, StillTooSoon
-from dlock._session.table import Row
-from dlock._session.wait import GRACE, Wait
+from dlock._session.release import give_up
+from dlock._session.requests import StillTooSoon
+from dlock._session.session import Session
+from dlock._session.table import Holder, SessionEntry
+from dlock._session.wait import ANSWER_TIME, Wait
 from dlock._state.entry import QUEUED, Entry
 from dlock._telemetry import Switch
 from dlock._transport.errors import is_transient
 from dlock._transport.request import Call
 
 
-async def acquire(
-    session: Session,
-    options: Options,
-    caller: Owner,
-    wait: Wait,
-    count: int = 1,
-    terms: bytes = b"",
-) -> Grant | None:
-    """Makes a new entry and sees it through. None means that the name stayed busy."""
-    wait.check()
-    row = Row(session.table, options, caller, count, terms)
+def new_entry(
+    session: Session, options: Options, holder: Holder, count: int = 1, fields: bytes = b""
+) -> SessionEntry:
+    entry_type = SessionEntry if options.fair else NonfairEntry
+    return entry_type(session.table, options, holder, count, fields)
+
+
+async def acquire(session: Session, entry: SessionEntry, wait: Wait) -> Grant | None:
+    """Waits for a new entry's grant. None means that the name stayed busy.
+
+    Unless it returns a grant, nothing of the entry is left to renew.
+    """
     try:
-        session.table.open(row, wait)
-        return await contend(session, row, wait)
+        wait.check()
+        session.table.open(entry, wait)
+        return await contend(session, entry, wait)
     except BaseException as error:
         wait.failed = True
-        await abandon(session, row, error)
+        await give_up(entry, error)
         raise
 
 
-async def passing(
+async def pass_through(
     session: Session,
     options: Options,
-    caller: Owner,
+    holder: Holder,
     wait: Wait,
-    steps: Callable[[Row], Awaitable[T]],
+    steps: Callable[[SessionEntry], Awaitable[T]],
 ) -> T:
-    """Runs `steps` with a new entry, and then gives that up: its grant is only leave to go on."""
+    """Runs `steps` with a new entry. Latches and barriers hold nothing, so it is then given up."""
     wait.check()
-    row = Row(session.table, options, caller, 1)
+    entry = new_entry(session, options, holder)
     try:
-        session.table.open(row, wait)
-        result = await steps(row)
-        if row.holds:
-            await abandon(session, row)
+        session.table.open(entry, wait)
+        result = await steps(entry)
+        await give_up(entry)
     except BaseException as error:
         wait.failed = True
-        await abandon(session, row, error)
+        await give_up(entry, error)
         raise
     return result
 
 
 def contend(
-    session: Session, row: Row, wait: Wait, queue: bool = False, sent: Call | None = None
+    session: Session, entry: SessionEntry, wait: Wait, queue: bool = False, sent: Call | None = None
 ) -> Awaitable[Grant | None]:
-    """With `queue` it joins the queue at once; the caller has then subscribed already.
+    """With `queue`, the first request joins the queue; the caller has then subscribed already.
 
-    `sent` is its first request, if that has gone out with others.
+    `sent` is the entry's first request, if that has gone out together with others.
     """
-    steps, options = _contend(session, row, wait, queue, sent), row.options
+    steps = _contend(session, entry, wait, queue, sent)
     if Switch.recorder:
+        options = entry.options
         return Switch.recorder.wait(options.name, options.kind, options.mode, steps)
     return steps
 
 
 async def _contend(
-    session: Session, row: Row, wait: Wait, queue: bool, call: Call | None
+    session: Session, entry: SessionEntry, wait: Wait, queue: bool, call: Call | None
 ) -> Grant | None:
-    table, options = session.table, row.options
-    # One who joins the queue before it listens could be passed over, so it only tries at first.
-    if not (queue or call) and session.is_listening(options):
-        queue = _join_at_once(session, row, wait)
-    late_until = math.inf
+    table, options = session.table, entry.options
+    # Redis passes over a waiter that is not subscribed. So without a subscription the first request
+    # only tries, which is all that an uncontended lock needs.
+    queue = queue or (
+        not call and session.is_listening(options) and _may_queue(session, entry, wait)
+    )
+    bear_lateness_until = math.inf
     while True:
         if call is None:
-            table.request(row)
-            call = calls.acquire(row, queue, place=wait.on_queued is not None)
+            table.ask(entry)
+            call = calls.acquire(entry, queue, wait.on_queued is not None)
         try:
-            reply = await session.call(options, call, wait, creates=row)
-        except StillTooSoon:
-            await abandon(session, row)
+            reply = await session.call(options, call, wait)
+        except DlockError as error:
+            table.apply(entry, Entry.count_unanswered, call.unanswered)
+            if not isinstance(error, StillTooSoon):
+                raise
+            await give_up(entry)
             return None
-        grant, call = table.answered(row, reply, call.unanswered), None
+        grant, call = table.on_reply(entry, reply, call.unanswered), None
         if grant:
             if reply.unfinished:
                 await session.finish_serving(options, reply)
             return grant
-        if row.state is QUEUED:
-            late_until = math.inf
-            await wait.queued(reply.answer)
-            del reply  # there may be a hundred thousand of these frames
-            if grant := await park(session, row, wait):
+        if entry.state is QUEUED:
+            bear_lateness_until = math.inf
+            await wait.report_place(reply.answer)
+            del reply  # a client may have a hundred thousand of these frames
+            if grant := await park(session, entry, wait):
                 return grant
-            queue = not wait.is_over()
-        elif reply.statuses[0].role == HOLD:  # a grant that came too late to be believed
-            late_until = _bear_with_lateness(session, options, wait, late_until)
+            queue = not wait.is_over()  # after the timeout, one last try leaves the queue
+        elif reply.statuses[0].role == HOLD:  # the grant came after its deadline, so ask again
+            bear_lateness_until = _check_lateness(session, options, wait, bear_lateness_until)
         elif not wait.is_over():
-            deadlock.check(session, row, wait)
-            queue = await subscribe(session, row, wait)
-        elif reply.expiry > 0 or session.now() >= wait.deadline + GRACE / 2:
-            # At 0 Redis is still clearing out the dead, who must not make the name "busy".
-            table.apply(row, Entry.release, row.holds, session.now())
-            await session.finish_serving(options, reply)
+            queue = await _prepare_to_queue(session, entry, wait)
+        elif await _stop_trying(session, entry, wait, reply):
             return None
 
 
-def _bear_with_lateness(session: Session, options: Options, wait: Wait, until: float) -> float:
+def _may_queue(session: Session, entry: SessionEntry, wait: Wait) -> bool:
+    if wait.is_over() or entry.holder.check_wait:
+        return False
+    session.listen(entry)
+    return True
+
+
+def _check_lateness(session: Session, options: Options, wait: Wait, until: float) -> float:
+    """Replies that keep coming too late count as an outage. Returns when that is to be raised."""
     until = min(until, session.last_try_at(options, wait, session.now()))
     if session.now() >= until:
         raise session.unavailable(options, "its replies take longer than the lease")
     return until
 
 
-def _join_at_once(session: Session, row: Row, wait: Wait) -> bool:
-    if wait.is_over() or deadlock.is_possible(session, row):
+def _prepare_to_queue(session: Session, entry: SessionEntry, wait: Wait) -> Awaitable[bool]:
+    if entry.holder.check_wait:
+        entry.holder.check_wait(entry, wait)
+    return subscribe(session, entry, wait)
+
+
+async def _stop_trying(session: Session, entry: SessionEntry, wait: Wait, reply: Reply) -> bool:
+    """After the timeout: whether the name really is busy, in which case the entry is ended."""
+    # At an expiry of 0 Redis is still removing expired entries, which must not count as holders.
+    if reply.expiry == 0 and session.now() < wait.deadline + ANSWER_TIME / 2:
         return False
-    session.listen(row)
+    session.table.apply(entry, Entry.release_all, session.now())
+    await session.finish_serving(entry.options, reply)
     return True
 
 
-async def park(session: Session, row: Row, wait: Wait) -> Grant | None:
-    """Waits for news or the timeout. Returns the grant if the lock was handed over."""
-    row.will_park(wait)
-    while row.state is QUEUED and not row.news and not wait.is_over():
-        await wait.park(wait.deadline, row.stream)
+async def park(session: Session, entry: SessionEntry, wait: Wait) -> Grant | None:
+    """Waits for a message or the timeout. Returns the grant if the lock was handed over."""
+    entry.parker = wait.parker  # before the entry is looked at, so that no unpark is missed
+    while entry.state is QUEUED and not entry.message and not wait.is_over():
+        await wait.park(wait.deadline, entry.stream)
     wait.check()
-    # Otherwise it asks again: to have replicas confirm the grant, to be sent its job, or because a
-    # hold that is not renewed has to start with a whole lease, not with the rest of a waiter's.
-    options, since = row.options, row.subscription.ready_since if row.subscription else math.inf
-    suffices = options.renew and not options.has_job
-    if suffices and session.router.trusts_messages(options.key, options.lease, since):
-        return session.table.claim(row)
+    # A message is not always enough. The caller asks again if replicas have to confirm the grant,
+    # or if the hold will not be renewed: that has to start with a whole lease, and not with what is
+    # left of the waiter's.
+    options, subscription = entry.options, entry.subscription
+    if options.renew and entry.accepts_messages:
+        since = subscription.ready_since if subscription else math.inf
+        if session.router.trusts_messages(options.key, options.lease, since):
+            return session.table.accept_message(entry)
     return None
 
 
-async def subscribe(session: Session, row: Row, wait: Wait, patient: bool = False) -> bool:
-    """Waits until the entry can be told things. False if the timeout comes first."""
-    options = row.options
+async def subscribe(
+    session: Session, entry: SessionEntry, wait: Wait, past_timeout: bool = False
+) -> bool:
+    """Waits until Redis can send the entry messages. Returns whether the wait has time left."""
+    options = entry.options
     if not session.router.discovery.known:  # the channel depends on the kind of deployment
-        await session.call(options, calls.update(options, session.table.id), wait)
-    row.will_park(wait)
-    subscription = session.listen(row)
+        await session.call(options, calls.update(options, session.id), wait)
+    entry.parker = wait.parker
+    subscription = session.listen(entry)
     retry_until = session.last_try_at(options, wait, session.now())
-    until = retry_until if patient else min(wait.deadline, retry_until)
-    while not subscription.stream and (patient or not wait.is_over()):
-        session.table.require_open(options)
+    until = retry_until if past_timeout else min(wait.deadline, retry_until)
+    while not subscription.stream and (past_timeout or not wait.is_over()):
+        session.require_open(options)
         error = subscription.error
         if (error and not is_transient(error)) or session.now() >= retry_until:
             raise session.unavailable(options, error or "it confirms no subscription") from error

@@ -17,14 +17,15 @@ from dlock._primitives.info import info as read_info
 from dlock._protocol import calls, replies
 from dlock._protocol.options import Defaults
 from dlock._protocol.text import name_of
-from dlock._session.session import Session, unavailable
-from dlock._session.wait import GRACE
+from dlock._session.requests import unavailable
+from dlock._session.session import Session
+from dlock._session.wait import ANSWER_TIME
 from dlock._transport.request import Request
 from dlock._transport.resp import pack
 from dlock._transport.settings import Address
 
 PAGE = 500  # keys for each SCAN, and so for each round trip of scripts
-PATIENCE = 5 * GRACE
+PATIENCE = 5 * ANSWER_TIME
 
 
 async def info(session: Session, defaults: Defaults, name: str) -> Info | None:
@@ -37,7 +38,7 @@ def _in_use(info: Info) -> bool:
 
 
 async def command(session: Session, address: Address, *words: bytes | str | int) -> Any:
-    """Its reply, or the error that Redis answered with. A reset connection gets a second try."""
+    """Returns the reply, or the error that Redis answered with. A reset gets a second try."""
     for _ in range(2):
         request = Request(pack(*words))
         await session.router.nodes.get(address).exchange((request,), PATIENCE)
@@ -86,7 +87,7 @@ async def break_lock(
 ) -> list[Party]:
     if up_to is not None:
         _checks.integer(up_to, "up_to", most=2**63 - 1)
-    options, client = defaults.options(name, "lock"), session.table.id
+    options, client = defaults.options(name, "lock"), session.id
     found = await read_info(session, options)
     holders = [party for party in found.holders if up_to is None or (party.token or 0) <= up_to]
     if not holders or found.kind in ("latch", "barrier"):

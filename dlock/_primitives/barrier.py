@@ -7,14 +7,13 @@ from typing import Any
 
 from dlock import _checks
 from dlock._errors import BrokenBarrierError
-from dlock._primitives.acquire import contend, passing, subscribe
+from dlock._primitives.acquire import contend, pass_through, subscribe
 from dlock._protocol import calls
 from dlock._protocol.options import Defaults, Options
 from dlock._protocol.replies import BROKEN, HOLD
 from dlock._runtime.base import result_of
-from dlock._session.owners import Owner
 from dlock._session.session import Session
-from dlock._session.table import Row
+from dlock._session.table import Holder, SessionEntry
 from dlock._session.wait import Interrupt, Wait
 
 Action = Callable[[], object]
@@ -37,7 +36,7 @@ def summary(state: dict[str, Any], entries: list[dict[str, Any]]) -> dict[str, A
 
 async def arrive(
     session: Session,
-    caller: Owner,
+    holder: Holder,
     barrier: Options,
     action: Action | None,
     timeout: float,
@@ -46,21 +45,21 @@ async def arrive(
     """Returns the caller's index among the parties."""
     wait = Wait(session.runtime, barrier.name, timeout, interrupt)
 
-    async def steps(row: Row) -> int | None:
+    async def steps(entry: SessionEntry) -> int | None:
         # An arrival counts even with no time to wait, so it cannot begin as a mere try.
-        await subscribe(session, row, wait, patient=True)
-        if not await contend(session, row, wait, queue=True):
+        await subscribe(session, entry, wait, past_timeout=True)
+        if not await contend(session, entry, wait, queue=True):
             return None
-        if action and row.result == barrier.limit - 1:
+        if action and entry.result == barrier.limit - 1:
             await result_of(action())
-            call = calls.request(barrier, "barrier", row.id, event="acted")
+            call = calls.request(barrier, "barrier", entry.id, event="acted")
             call.confirm = calls.GRANTS
             reply = await session.call(barrier, call)
             await session.finish_serving(barrier, reply)
             return int(reply.statuses[0].result) if reply.statuses[0].role == HOLD else -1
-        return row.result
+        return entry.result
 
-    index = await passing(session, barrier, caller, wait, steps)
+    index = await pass_through(session, barrier, holder, wait, steps)
     if index is None:
         raise BrokenBarrierError("the wait timed out, which broke the barrier", barrier.name)
     if index < 0:

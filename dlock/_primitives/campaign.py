@@ -11,8 +11,7 @@ from dlock._errors import UnavailableError
 from dlock._primitives import election
 from dlock._protocol.options import Options
 from dlock._runtime.base import log, result_of
-from dlock._session.grant import Grant
-from dlock._session.owners import Owner
+from dlock._session.grant import Grant, add_observer, new_event
 from dlock._session.session import Session
 from dlock._session.wait import Interrupt
 
@@ -20,7 +19,7 @@ Work = Callable[[Any, Any], Awaitable[object]]  # takes the grant, and the event
 
 
 def check_work(fn: Callable[..., object]) -> None:
-    """Now, since a standby may not get to call it for months."""
+    """Checks the function at once, since a standby may not get to call it for months."""
     _checks.callback(fn, "fn")
     try:
         inspect.signature(fn, follow_wrapped=False).bind("grant", "stop")
@@ -31,14 +30,9 @@ def check_work(fn: Callable[..., object]) -> None:
 
 
 class _Term:
-    """The grant tells it of a loss directly, so that no slow `on_lost` can hold up `stop`."""
-
     def __init__(self, grant: Grant) -> None:
-        self.grant, self.stop = grant, grant._new_event()
-        grant._groups = (grant._groups or {}) | {b"term": self}
-
-    def _tell_loss(self) -> None:
-        self.stop.set()
+        self.grant, self.stop = grant, new_event(grant)
+        add_observer(grant, self.stop.set)  # not a callback, which a slow `on_lost` could hold up
 
 
 class Campaign:
@@ -59,7 +53,7 @@ class Campaign:
             term.stop.set()
 
     def conclude(self, ended: bool, timeout: float) -> None:
-        """What `stop` says after its wait. An error is raised once."""
+        """Raises what `stop` has to raise after its wait. The work's error is raised only once."""
         if not ended:
             raise TimeoutError(
                 f"the campaign for {self.options.name!r} had not ended after {timeout:g} seconds; "
@@ -70,19 +64,19 @@ class Campaign:
             raise error
 
     def fail(self, error: BaseException) -> None:
-        """It is logged too, since a service may run for months before it calls `stop`."""
+        """The error is logged too, since a service may run for months before it calls `stop`."""
         self._error = error
         log.error("the campaign for %r has failed, and ends", self.options.name, exc_info=error)
 
-    async def run(self, session: Session, caller: Owner) -> None:
+    async def run(self, session: Session, acquire: election.Acquire) -> None:
         outage = election.Outage()
-        while not (self._stopping.is_set() or session.table.closed):
+        while not (self._stopping.is_set() or session.closed):
             try:
-                await election.run(session, caller, self.options, self._serve, self._stopping)
+                await election.run(session, self.options, acquire, self._serve, self._stopping)
             except UnavailableError as error:  # an outage ends the term, but not the campaign
                 if self._stopping.is_set():
                     raise
-                await outage.bear_with(session, error)
+                await outage.pause_after(session, error)
 
     async def _serve(self, grant: Grant) -> None:
         term = self._term = _Term(grant)

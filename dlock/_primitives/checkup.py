@@ -1,4 +1,4 @@
-"""Looks the servers over, for `dlock doctor`."""
+"""Checks each server, and tries what dlock needs of it, for `dlock doctor`."""
 
 from __future__ import annotations
 
@@ -14,11 +14,12 @@ from dlock._info import ServerInfo
 from dlock._primitives.admin import PATIENCE, command
 from dlock._primitives.lock import reader
 from dlock._protocol import calls, scripts
-from dlock._protocol.options import Defaults, Options, Terms
-from dlock._protocol.text import new_id
+from dlock._protocol.options import Arguments, Defaults, Options
+from dlock._protocol.text import describe_caller, new_id
 from dlock._runtime.deadline import NEVER
-from dlock._session.session import Session, unavailable
-from dlock._session.wait import GRACE
+from dlock._session.requests import unavailable
+from dlock._session.session import Session
+from dlock._session.wait import ANSWER_TIME
 from dlock._state.entry import Entry
 from dlock._transport.connection import Connection
 from dlock._transport.errors import Unconfirmed
@@ -33,7 +34,7 @@ Refusals = dict[str, str]  # errors, by the right that is missing
 # Without one of these, waiters are not woken.
 _WAKING = "subscribe", "ssubscribe", "publish", "spublish"
 # Without one of these, locks and waiting still work.
-_SPARE = (
+_OPTIONAL = (
     *("elections", "unsubscribe", "sunsubscribe", "pubsub|numsub", "pubsub|shardnumsub"),
     *("ping", "scan", "info", "wait", "asking"),
 )
@@ -43,7 +44,7 @@ async def servers(session: Session, defaults: Defaults) -> list[ServerInfo]:
     primaries = await session.primaries()
     found = [await _server(session, defaults, address) for address in primaries]
     offsets = await _clock_offsets(session, primaries)
-    return [replace(it, clock_offsets=own) for it, own in zip(found, offsets, strict=True)]
+    return [replace(one, clock_offsets=own) for one, own in zip(found, offsets, strict=True)]
 
 
 async def _server(session: Session, defaults: Defaults, address: Address) -> ServerInfo:
@@ -56,13 +57,13 @@ async def _server(session: Session, defaults: Defaults, address: Address) -> Ser
             raise unavailable(address, pong) from pong
     facts = parse_info(await command(session, address, "INFO"))
     names = (f"doctor-{new_id().decode()}" for _ in range(100_000))
-    locks = (reader(defaults, name, Terms(lease=0.1)).options for name in names)
+    locks = (reader(defaults, name, Arguments(lease=0.1)) for name in names)
     lock = next(lock for lock in locks if router.locate(lock.key) == address)
 
     refusals = await _try_script(session, lock)
     refusals |= await _try_commands(session, address)
     refusals |= await _try_channels(session, address, lock)
-    script_error = next((e for r, e in refusals.items() if r not in _WAKING + _SPARE), None)
+    script_error = next((e for r, e in refusals.items() if r not in _WAKING + _OPTIONAL), None)
     unconfirmed = False
     if not script_error:  # or else it might leave a key that never expires
         script_error, unconfirmed = await _try_lock(session, lock)
@@ -84,7 +85,7 @@ async def _server(session: Session, defaults: Defaults, address: Address) -> Ser
         script_error=script_error,
         channel_error=next((refusals[right] for right in _WAKING if right in refusals), None),
         unconfirmed=unconfirmed,
-        refused=tuple(right for right in _SPARE if right in refusals),
+        refused=tuple(right for right in _OPTIONAL if right in refusals),
         uptime=None if started is None else session.now() - started,
         live_replicas=await topology.live_replicas(address, replicas, LIMIT, set()),
     )
@@ -130,10 +131,10 @@ async def _try_channels(session: Session, address: Address, lock: Options) -> Re
 
 
 async def _try_lock(session: Session, lock: Options) -> tuple[str | None, bool]:
-    """Takes and frees a lock of its own. Its error, and whether only replicas are the cause."""
-    doctor, until = session.owners.new("doctor", lambda: True), session.now() + GRACE
+    """Takes and frees an unused lock. Returns any error, and whether replicas alone caused it."""
+    owner, who, until = new_id(), describe_caller("doctor"), session.now() + ANSWER_TIME
     while True:
-        entry = Entry(session.table.new_id(), lock, doctor.id, doctor.who, 1)
+        entry = Entry(session.new_id(), lock, owner, who, 1)
         batch = [calls.acquire(entry), calls.release(entry, session.now()), calls.inspect(lock)]
         batch[0].takes = 0.0  # nobody has held this name, so `restart_grace` need not guard it
         await session.router.send(batch, PATIENCE)
@@ -149,8 +150,8 @@ async def _try_lock(session: Session, lock: Options) -> tuple[str | None, bool]:
 
 
 class _Clock(NamedTuple):
-    ahead: float  # of this process's
-    error: float  # half of the round trip
+    ahead: float  # seconds by which it is ahead of this process's clock
+    error: float  # how far off that may be: half of the round trip
 
     def ahead_of(self, other: _Clock) -> float:
         """By how much at least, so that a slow network is not taken for a wrong clock."""
@@ -172,7 +173,7 @@ async def _read_clock(session: Session, address: Address) -> _Clock | None:
 async def _clock_offsets(
     session: Session, primaries: list[Address]
 ) -> list[tuple[tuple[str, float | None], ...]]:
-    """For each primary, those of the nodes that a failover or a slot's move can give its names."""
+    """For each primary, the offsets of the nodes that could take over its names."""
     topology, clocks, found = session.router.discovery.topology, dict[Address, _Clock | None](), []
     for primary in primaries:
         others = [address for address in primaries if address != primary]

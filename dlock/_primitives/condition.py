@@ -1,176 +1,159 @@
-"""Waiting on a condition, and notifying it."""
+"""Waiting on a condition, and notifying it.
+
+A wait exchanges the caller's holds for one new entry, in one step in Redis. That entry stands in
+the condition's list until a notify moves it to the lock's queue, and is then granted like any
+other, with the count of the holds that it replaced. The caller's `Grant` moves to the new entry.
+"""
 
 from __future__ import annotations
 
 import asyncio
 import contextlib
-from collections.abc import Callable
-from typing import Any
+import functools
 
 from dlock import _checks
-from dlock._checks import Duration
 from dlock._errors import DeadlockError, DlockError, Interrupted
-from dlock._primitives.acquire import contend, park, subscribe
+from dlock._primitives.acquire import contend, new_entry, park, subscribe
 from dlock._protocol import calls
 from dlock._protocol.options import Options
-from dlock._protocol.replies import CANNOT_AWAIT
 from dlock._protocol.text import escape
-from dlock._runtime.base import Steps, result_of
+from dlock._runtime.base import Steps
 from dlock._session import holds
-from dlock._session.grant import lost_error
-from dlock._session.owners import Owner
+from dlock._session.grant import Grant, lost_error
+from dlock._session.release import give_up, remove_from_redis
 from dlock._session.session import Session
-from dlock._session.table import Row
-from dlock._session.wait import Interrupt, Wait
-from dlock._state.entry import HELD, QUEUED, Entry, trusted
+from dlock._session.table import Holder, SessionEntry, entry_of
+from dlock._session.wait import Wait
+from dlock._state.entry import HELD, QUEUED, Entry, Loss, trusted
 
-LIST = "condition:"  # and the escaped name: the id of its list in Redis
+LIST = "condition:"  # followed by the escaped name, it is the id of the condition's list in Redis
 
 
 class Condition:
-    def __init__(self, options: Options, name: str) -> None:
-        self.options, self.name = options, _checks.text(name, "name")
+    def __init__(self, lock: Options, name: str) -> None:
+        self.lock, self.name = lock, _checks.text(name, "name")
         self._list = LIST + escape(self.name)
 
-    def _valid_holds(self, session: Session, caller: Owner, any_flow: bool = False) -> list[Row]:
-        rows = session.table.owed(self.options, caller, any_flow)
-        if not rows:
-            raise self.options.not_held(self.options.name)
-        for row in rows:
-            if not session.table.is_valid(row):
-                raise lost_error(row)
-        return rows
-
-    def notify(self, session: Session, caller: Owner, n: int) -> Steps[None]:
-        """Books the notify at once. What it returns sends it."""
-        waiters, row = (
-            _checks.integer(n, "n", 0),
-            self._valid_holds(session, caller, any_flow=True)[-1],
+    def notify(self, session: Session, grant: Grant, waiters: int) -> Steps[None]:
+        """Books the notify at once, and returns the steps that send it."""
+        entry, serial = entry_of(grant), session.new_serial()
+        holds.add_pending(
+            entry, functools.partial(calls.notify, entry, serial, self._list, waiters)
         )
-        holds.notify(session, row, self._list, waiters)
-        return holds.send_notifies(session, row)
+        return holds.send_pending(entry)
 
-    def wait(
-        self, session: Session, caller: Owner, timeout: Duration | None, interrupt: Interrupt | None
-    ) -> Steps[bool]:
-        sleep = Wait(session.runtime, self.options.name, _checks.patience(timeout), interrupt)
-        return self._wait(session, caller, sleep)
+    async def wait(self, session: Session, grants: list[Grant], wait: Wait) -> bool:
+        """Returns whether it was notified. However it ends, the lock is held again, or is lost.
 
-    async def _wait(self, session: Session, caller: Owner, sleep: Wait) -> bool:
-        """Returns whether it was notified. However it ends, the lock is held again, or is lost."""
-        table, options = session.table, self.options
-        rows = self._valid_holds(session, caller)
-        if any(
-            row.is_owed and row.options.mode == "shared" for row in table.known(options, caller)
-        ):
-            raise DeadlockError(CANNOT_AWAIT, options.name)
-        sleep.check()
-        for row in rows:
-            await holds.send_notifies(session, row)
-        owner = caller if options.owner else rows[-1].caller
-        waiter, wait = Row(table, rows[-1].options, owner, 0), Wait(session.runtime, options.name)
+        `grants` are all that the owner has of the lock. Only the last of them is left afterwards.
+        """
+        wait.check()
+        table, entries = session.table, [entry_of(grant) for grant in grants]
+        for entry in entries:
+            await holds.send_pending(entry)
+        last, untimed = entries[-1], Wait(session.runtime, self.lock.name)
+        waiter = new_entry(session, last.options, Holder(last.owner, last.who), count=0)
         try:
-            table.open(waiter, wait)
-            await subscribe(session, waiter, wait)
-            holds.suspend(session, rows := self._valid_holds(session, caller), waiter)
-            notified, stop = await _Sleeper(session, waiter, rows, self._list).run(sleep)
-        except BaseException as error:
-            wait.failed = True
-            if waiter.count:
-                reason = f"a wait on a condition could not get it back: {error!r}"
-                table.apply(waiter, Entry.lose, reason)
-                for row in rows:
-                    table.apply(row, Entry.release, row.holds, session.now())
-            await holds.withdraw(session, waiter, error)
+            table.open(waiter, untimed)
+            await subscribe(session, waiter, untimed)
+            holds.suspend(entries, waiter)
+            notified, error = await _Waiter(session, waiter, entries, self._list).run(wait)
+        except BaseException as failure:
+            untimed.failed = True
+            if not waiter.count:  # the holds are as they were
+                await give_up(waiter, failure)
+                raise
+            table.apply(waiter, Entry.lose, Loss.NOT_REGAINED)
+            table.apply(waiter, Entry.remove, session.now())
+            for entry in entries:
+                table.apply(entry, Entry.release_all, session.now())
+            await remove_from_redis(waiter, failure)
             raise
-        if stop:
-            if notified:  # another waiter may be able to use it
+        if error:
+            if notified:  # this caller will not act on the notify, but another waiter may
                 with contextlib.suppress(DlockError):
-                    await self.notify(session, caller, 1)
-            raise stop
+                    await self.notify(session, grants[-1], 1)
+            raise error
         return notified
 
-    async def wait_for(
-        self,
-        session: Session,
-        caller: Owner,
-        predicate: Callable[[], Any],
-        timeout: Duration | None,
-        interrupt: Interrupt | None,
-    ) -> Any:
-        sleep = Wait(session.runtime, self.options.name, _checks.patience(timeout), interrupt)
-        while not (result := await result_of(predicate())) and not sleep.is_over():
-            await self._wait(session, caller, sleep)
-        return result
-
     async def queue_length(self, session: Session) -> int:
-        return (await session.figures(self.options, list=self._list))[0]
+        return (await session.figures(self.lock, list=self._list))[0]
 
 
-class _Sleeper:
+class _Waiter:
     """An entry on its way from the holds that it replaces, through a condition, to the lock."""
 
-    def __init__(self, session: Session, waiter: Row, rows: list[Row], condition: str) -> None:
-        self._session, self._waiter, self._rows, self._condition = session, waiter, rows, condition
-        self._forgotten = False
-        self._awake = False
+    def __init__(
+        self, session: Session, entry: SessionEntry, replaced: list[SessionEntry], list_id: str
+    ) -> None:
+        self._session, self._entry, self._replaced, self._list = session, entry, replaced, list_id
+        self._was_dropped = False  # Redis lost the entry, or let it expire, during the wait
+        self._wants_lock = False  # the wait for a notify is over
 
     def _untimed(self) -> Wait:
-        return Wait(self._session.runtime, self._waiter.options.name)
+        return Wait(self._session.runtime, self._entry.options.name)
 
-    async def run(self, sleep: Wait) -> tuple[bool, BaseException | None]:
-        """Returns whether it was notified, and what to raise now that the lock is held again."""
-        session, waiter = self._session, self._waiter
-        stop: BaseException | None = None
-        while waiter.state is not HELD and not waiter.loss:
+    async def run(self, wait: Wait) -> tuple[bool, BaseException | None]:
+        """Returns whether it was notified, and what to raise now that the lock is held again.
+
+        As with `threading.Condition`, an interruption is raised only once the lock is held.
+        """
+        session, entry = self._session, self._entry
+        interruption: BaseException | None = None
+        while entry.state is not HELD and not entry.loss:
             try:
-                while not self._awake:
-                    await self._sleep(sleep)
-                if waiter.state is not HELD and not waiter.loss:
-                    await contend(session, waiter, self._untimed(), queue=True)
+                while not self._wants_lock:
+                    await self._await_notify(wait)
+                if entry.state is not HELD and not entry.loss:
+                    await contend(session, entry, self._untimed(), queue=True)
                 break
             except (Exception, asyncio.CancelledError, KeyboardInterrupt) as error:
                 if isinstance(error, DlockError) and not isinstance(error, Interrupted):
-                    if stop:  # a cancellation stays one; the grant tells of the loss
-                        raise stop from error
+                    if interruption:  # a cancellation stays one; the grant tells of the loss
+                        raise interruption from error
                     raise
-                if stop and not isinstance(stop, Interrupted | asyncio.CancelledError):
+                if interruption and not isinstance(
+                    interruption, Interrupted | asyncio.CancelledError
+                ):
                     raise  # a second Ctrl-C, or signal, is the way out of waiting for the lock
-                stop, sleep = error, Wait(session.runtime, waiter.options.name, 0)
-        if stop:
-            session.table.apply(waiter, Entry.tick, session.now())  # finishes what it cut short
-        # Redis cannot say whether a waiter that it forgot has missed a notify. To wake is safer.
-        return self._forgotten or waiter.result == 1, stop
+                interruption, wait = error, Wait(session.runtime, entry.options.name, 0)
+        if interruption:  # it may have cut a `settle` short
+            session.table.apply(entry, Entry.tick, session.now())
+        # Redis cannot say whether a waiter that it dropped has missed a notify. To wake is safer.
+        return self._was_dropped or entry.result == 1, interruption
 
-    async def _sleep(self, sleep: Wait) -> None:
-        session, waiter, table = self._session, self._waiter, self._session.table
-        table.request(waiter)
-        call = calls.await_(waiter, self._condition, self._rows)
+    async def _await_notify(self, wait: Wait) -> None:
+        session, entry, table = self._session, self._entry, self._session.table
+        table.ask(entry)
+        call = calls.await_(entry, self._list, self._replaced)
         try:
-            # Not under `sleep`: its timeout is not about how long Redis may take.
-            reply = await session.call(waiter.options, call, self._untimed(), creates=waiter)
-        except DeadlockError:
-            holds.resume(session, self._rows, waiter)
+            # The user's timeout is for the notify, and does not limit how long Redis may take.
+            reply = await session.call(entry.options, call, self._untimed())
+        except DlockError as error:
+            table.apply(entry, Entry.count_unanswered, call.unanswered)
+            if isinstance(error, DeadlockError):
+                holds.resume(self._replaced, entry)
             raise
-        table.answered(waiter, reply, call.unanswered)
-        if not waiter.stamp:
+        table.on_reply(entry, reply, call.unanswered)
+        if not entry.stamp:
             self._not_in_redis()
             return
-        for row in self._rows:
-            table.apply(row, Entry.end)
-        if waiter.state is QUEUED:
-            await session.finish_serving(waiter.options, reply)
-            self._awake = bool(await park(session, waiter, sleep)) or sleep.is_over()
+        for replaced in self._replaced:
+            table.apply(replaced, Entry.on_gone)
+        if entry.state is QUEUED:
+            await session.finish_serving(entry.options, reply)
+            self._wants_lock = bool(await park(session, entry, wait)) or wait.is_over()
         else:
-            self._awake = True
+            self._wants_lock = True
 
     def _not_in_redis(self) -> None:
-        session, waiter = self._session, self._waiter
-        # A copy whose reply was lost may have joined the list, but not have expired yet.
-        early = session.now() < waiter.opened + trusted(waiter.options.lease)
-        if not waiter.ticket and (early or not waiter.unanswered):
-            session.table.apply(waiter, Entry.lose, "Redis no longer had it when the wait began")
-            raise lost_error(waiter)
-        for row in self._rows:
-            session.table.apply(row, Entry.release, row.holds, session.now())
-        self._forgotten = self._awake = True
+        """Either the holds were lost before the wait began, or the waiter was dropped since."""
+        session, entry = self._session, self._entry
+        # A copy whose reply was lost may have joined the list, but cannot have expired this early.
+        early = session.now() < entry.opened + trusted(entry.options.lease)
+        if not entry.ticket and (early or not entry.unanswered):
+            session.table.apply(entry, Entry.lose, Loss.MISSING_AT_WAIT)
+            raise lost_error(entry)
+        for replaced in self._replaced:
+            session.table.apply(replaced, Entry.release_all, session.now())
+        self._was_dropped = self._wants_lock = True

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+import re
 from collections import deque
 from collections.abc import Awaitable, Callable
 from typing import Any
@@ -12,25 +13,29 @@ from dlock import _checks
 from dlock._checks import Duration
 from dlock._errors import ClientClosed, DlockError, Interrupted, LockLostError, UnavailableError
 from dlock._info import Leader
-from dlock._primitives.lock import Lock
-from dlock._protocol.options import Defaults, Options, Terms
+from dlock._protocol.options import Arguments, Defaults, Options
 from dlock._protocol.text import escape, unescape
-from dlock._runtime.base import IDLE, T, log, reraise_if_foreign
+from dlock._runtime.base import IDLE, T, log
 from dlock._session.grant import Grant
-from dlock._session.owners import Owner
+from dlock._session.release import Release
 from dlock._session.session import Session
 from dlock._session.wait import Interrupt, Wait
 from dlock._transport.errors import is_denial
 from dlock._transport.subscriber import Subscription
 
-PAUSE = 0.25  # between tries while Redis is unavailable
-POLL = 1.0  # between questions while broadcasts do not arrive
+PAUSE = 0.25  # seconds between tries while Redis is unavailable
+POLL = 1.0  # seconds between questions while broadcasts do not arrive
 BACKLOG = 1000  # changes that are kept for a slow watcher
+
+# Anyone can publish on a channel, so a broadcast is matched against this before it is parsed.
+_BROADCAST = re.compile(rb"\d{1,19} [ -~]*")
+
+Acquire = Callable[[Wait], Awaitable[Grant | None]]  # of the election's lock, for the candidate
 
 
 def options(defaults: Defaults, name: str, value: str, lease: Duration | None) -> Options:
     fields = b',"value":"%b"' % escape(_checks.text(value, "value", least=0)).encode()
-    return defaults.options(name, "election", Terms(lease=lease), fields=fields)
+    return defaults.options(name, "election", Arguments(lease=lease), fields=fields)
 
 
 def summary(state: dict[str, Any], entries: list[dict[str, Any]]) -> dict[str, Any]:
@@ -66,11 +71,12 @@ async def leader(session: Session, election: Options, timeout: float) -> Leader 
 
 
 class Outage:
-    """An outage may pass. A wrong password will not."""
+    """Paces the tries, and the warnings, while Redis is unavailable."""
 
     _warned = -math.inf
 
-    async def bear_with(self, session: Session, error: UnavailableError) -> None:
+    async def pause_after(self, session: Session, error: UnavailableError) -> None:
+        """Raises the error if the credentials are at fault, since that will not pass."""
         if is_denial(error.__cause__):
             raise error
         if session.now() > self._warned + 30:
@@ -81,44 +87,46 @@ class Outage:
 
 async def run(
     session: Session,
-    caller: Owner,
     election: Options,
+    acquire: Acquire,
     term: Callable[[Grant], Awaitable[T]],
     interrupt: Interrupt | None = None,
 ) -> T | None:
     """Calls `term` as leader, again after each loss. None if it is closed or interrupted first."""
-    lock, outage = Lock(election), Outage()
-    while not session.table.closed:
+    outage = Outage()
+    while not session.closed:
         wait = Wait(session.runtime, election.name, interrupt=interrupt)
         try:
-            grant = await lock.acquire(session, caller, wait)
+            grant = await acquire(wait)
         except (ClientClosed, Interrupted):
             break
         except UnavailableError as error:
-            await outage.bear_with(session, error)
+            await outage.pause_after(session, error)
             continue
         assert grant  # there is no timeout
         try:
             result = await term(grant)
-            if grant.valid:  # otherwise it has returned because of the loss
+            if grant.valid:  # otherwise `term` has returned because of the loss
                 return result
         except (LockLostError, ExceptionGroup) as error:
             others = isinstance(error, ExceptionGroup) and error.split(LockLostError)[1]
-            if others or grant.valid:  # in which case it is about some other lock
+            if others or grant.valid:  # with a valid grant, the error is about some other lock
                 raise
         finally:
             try:
-                await lock.release(session, caller).begin().send()
+                await Release([(grant, 1)]).begin().send()
             except DlockError as error:
                 log.debug("could not resign: %s", error)
     return None
 
 
 class Watch:
-    """Follows the broadcasts, which come in order.
+    """Follows the broadcasts in which Redis announces each new leader.
 
-    A reply could overtake them. So a question says what was last heard, and if that is out of date
-    Redis broadcasts the truth. The reply itself is believed only when no broadcast can come.
+    Broadcasts come in order, but a reply could overtake them. So a question to Redis says which
+    leader was last heard of, and if that is out of date Redis broadcasts the present one. The reply
+    itself is believed only when no broadcast can come. Questions are needed at all because a dead
+    leader announces nothing.
     """
 
     def __init__(self, session: Session, election: Options, wait: Wait | None = None) -> None:
@@ -126,12 +134,12 @@ class Watch:
         self._wait = wait or Wait(session.runtime, election.name)
         self._parker, self._outage = session.runtime.parker(), Outage()
         self._subscription: Subscription | None = None
-        # Other threads touch only these two.
+        # Other threads touch only the inbox and this flag, which says that a broadcast may be lost.
         self._inbox: deque[Leader | None] = deque(maxlen=BACKLOG)
         self._missed = False
         self._changes: deque[Leader | None] = deque(maxlen=BACKLOG)
         self._latest: Leader | None = None
-        self._heard = 0  # how many changes
+        self._heard = 0  # how many changes have been heard of
         self._asked_at: int | None = None  # `_heard` when a broadcast was last asked for
         self._ask_at = 0.0
         self.leader: Leader | None = None
@@ -141,12 +149,10 @@ class Watch:
         self._parker.unpark()
 
     def _deliver(self, message: bytes) -> None:
-        """The first watcher's, so it serves all who share the subscription."""
-        try:
-            leader = _parse(message)
-        except ValueError as error:
-            reraise_if_foreign(error)
+        """A subscription calls only its first watcher, so this serves all of its watchers."""
+        if not _BROADCAST.fullmatch(message):
             return
+        leader = _parse(message)
         subscription = self._session.subscriber.subscriptions.get(self._channel())
         for watch in subscription.followers.copy() if subscription else ():
             assert isinstance(watch, Watch)
@@ -171,7 +177,7 @@ class Watch:
     async def advance(self) -> bool:
         """Waits until `leader` has changed, or is first known. False on a timeout or a close."""
         session = self._session
-        while not session.table.closed:
+        while not session.closed:
             self._read_inbox()
             if self._changes:
                 self.leader = self._changes.popleft()
@@ -189,7 +195,7 @@ class Watch:
                 if not self._heard or self._wait.is_over():
                     raise
                 self._ask_at = 0.0
-                await self._outage.bear_with(session, error)
+                await self._outage.pause_after(session, error)
         return False
 
     async def _subscribe(self) -> None:

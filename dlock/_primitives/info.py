@@ -7,18 +7,19 @@ from dataclasses import replace
 from typing import Any
 
 from dlock._info import Info, Party
-from dlock._primitives import barrier, condition, election, latch, scheduler, semaphore
+from dlock._primitives import barrier, condition, election, latch, lock, scheduler
 from dlock._protocol import calls
 from dlock._protocol.options import Options
 from dlock._protocol.replies import Reply
 from dlock._protocol.text import unescape
 from dlock._session.session import Session
+from dlock._state.entry import WAITING
 
 Record = dict[str, Any]
 
 # What each kind has to say besides its holders and waiters
 _SUMMARIES = {
-    "semaphore": semaphore.summary,
+    "semaphore": lock.semaphore_summary,
     "latch": latch.summary,
     "barrier": barrier.summary,
     "election": election.summary,
@@ -29,7 +30,7 @@ _SUMMARIES = {
 
 async def info(session: Session, options: Options, first: Reply | None = None) -> Info:
     """`first` is the first page, if that has been read already."""
-    session.table.require_open(options)
+    session.require_open(options)
     records: dict[str, Record] = {}
     reply = first or await session.call(options, calls.inspect(options))
     while True:
@@ -42,8 +43,8 @@ async def info(session: Session, options: Options, first: Reply | None = None) -
 
 async def position(session: Session, options: Options) -> int | None:
     """The place, from 1, of this handle's first waiter in the queue, or in its key's line."""
-    rows = list(session.table.rows.values())
-    ids = {row.id.decode() for row in rows if row.options is options and row.is_waiting}
+    entries = session.table.entries.copy().values()
+    ids = {one.id.decode() for one in entries if one.options is options and one.state in WAITING}
     waiters = (await info(session, options)).waiters if ids else []
     own = next((party for party in waiters if party.id in ids), None)
     return [party for party in waiters if party.key == own.key].index(own) + 1 if own else None

@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
 from dlock import _checks
-from dlock._errors import AcquireTimeout, DlockError, LockLostError
 from dlock._primitives.acquire import acquire
-from dlock._primitives.holdable import OneName
 from dlock._primitives.scheduler import Scheduler, check_key, check_priority
+from dlock._protocol.replies import Reply
 from dlock._protocol.text import escape, new_id, unescape
-from dlock._session import holds
 from dlock._session.grant import Grant
-from dlock._session.owners import Owner
 from dlock._session.release import Release
 from dlock._session.session import Session
+from dlock._session.table import Holder, SessionEntry, entry_of
 from dlock._session.wait import Wait
+from dlock._state.entry import HELD, RELEASED_ELSEWHERE
 
 MAX_JOBS = 1_000_000
 MAX_PAYLOAD = 2**20
@@ -36,18 +34,12 @@ class BaseJob(Generic[GrantT]):
     grant: GrantT
     """Its permit. If that is lost, the job goes to another worker."""
 
-    def __init__(self, grant: GrantT) -> None:
-        heading, _, payload = grant._entry.attachment.partition(b"\n")
+    def __init__(self, grant: GrantT, attachment: bytes) -> None:
+        heading, _, payload = attachment.partition(b"\n")
         id, key, attempt, text = heading.decode().split(" ")[:4]
         self.id, self.key = unescape(id), unescape(key)
         self.attempt, self.grant = int(attempt), grant
         self.payload = payload.decode("utf-8", "surrogatepass") if text else payload
-
-    def _is_owed(self) -> bool:
-        return self.grant._is_owed()
-
-    def _is_valid(self) -> bool:
-        return self.grant.valid
 
     def __repr__(self) -> str:
         return f"<Job {self.id!r} key={self.key!r} attempt={self.attempt}>"
@@ -67,65 +59,76 @@ def _encode(payload: object) -> bytes:
     return data
 
 
-class Jobs(OneName):
-    """To acquire it is to take a job, which only a `with` block does."""
+def claim_fields(id: str, token: int) -> bytes:
+    """What an entry adds, in order to take over the job that the grant with that token has."""
+    token = _checks.integer(token, "token", most=2**63 - 1)
+    return b',"claims":"%b","from":"%d"' % (_check_id(id).encode(), token)
 
+
+class WorkerEntry(SessionEntry):
+    """A worker's request for a job."""
+
+    __slots__ = ("attachment", "release_fields")
+
+    accepts_messages = False  # the job comes only with a reply
+
+    def __init__(self, *given: Any) -> None:
+        super().__init__(*given)
+        self.attachment = self.release_fields = b""
+
+    def after_reply(self, reply: Reply, now: float) -> None:
+        if self.state is HELD:
+            self.attachment = reply.attachment
+
+    def finish(self) -> None:
+        """Makes the release finish the job, and not give it back."""
+        self.release_fields = b',"finished":true'
+
+    def is_loss_expected(self) -> bool:
+        """Another worker has claimed the job, with a token that this one passed on."""
+        return self.state is RELEASED_ELSEWHERE
+
+
+class Jobs:
     def __init__(
-        self, scheduler: Scheduler, max_queue: int | None, job_type: Callable[[Any], object]
+        self, scheduler: Scheduler, max_queue: int | None, job_type: type[BaseJob[Any]]
     ) -> None:
-        super().__init__(scheduler.options)
-        self.options.has_job = True
-        self.scheduler, self._job_type, self._claim = scheduler, job_type, b""
+        self.scheduler, self.options, self._job_type = scheduler, scheduler.options, job_type
         self._room = MAX_JOBS
         if max_queue is not None:
             self._room = _checks.integer(max_queue, "max_queue", 1, MAX_JOBS)
-
-    def claiming(self, id: str, token: int) -> Jobs:
-        """The same handle, asking for the job that another grant has."""
-        terms = _check_id(id).encode(), _checks.integer(token, "token", most=2**63 - 1)
-        claiming = Jobs(self.scheduler, self._room, self._job_type)
-        claiming._claim = b',"claims":"%b","from":"%d"' % terms
-        return claiming
 
     async def submit(
         self, session: Session, payload: bytes | str, key: str, priority: int, id: str | None
     ) -> str:
         job = new_id().decode() if id is None else _check_id(id)
         data, text = _encode(payload), {"text": "t"} if isinstance(payload, str) else {}
-        terms = {"key": check_key(key), "priority": check_priority(priority), "room": self._room}
-        await session.numbered(self.options, "submit", (data,), job=job, **terms, **text)
+        place = {"key": check_key(key), "priority": check_priority(priority), "room": self._room}
+        await session.numbered(self.options, "submit", (data,), job=job, **place, **text)
         return unescape(job)
 
     async def cancel(self, session: Session, id: str) -> bool:
         return bool((await session.numbered(self.options, "cancel", job=_check_id(id))).answer)
 
-    async def acquire(self, session: Session, caller: Owner, wait: Wait, count: int = 1) -> Any:
-        grant = await acquire(session, self.options, caller, wait, terms=self._claim)
+    async def take(
+        self, session: Session, holder: Holder, wait: Wait, fields: bytes = b""
+    ) -> BaseJob[Any] | None:
+        """Waits for the next job that may run, or with `claim_fields` asks for that one."""
+        entry = WorkerEntry(session.table, self.options, holder, 1, fields)
+        grant = await acquire(session, entry, wait)
         try:
-            return grant and self._job_type(grant)
+            return self._job_type(grant, entry.attachment) if grant else None
         except BaseException:
-            wait.failed = True  # Ctrl-C: the session gives the job back
+            wait.failed = True  # after Ctrl-C, the session gives the job back
             raise
 
-    def timed_out(self, timeout: float) -> DlockError:
-        if self._claim:
-            reason = "it has ended, or was claimed already"
-            return LockLostError(f"that grant no longer has the job: {reason}", self.options.name)
-        return AcquireTimeout(f"no job could run for {timeout:g} seconds", self.options.name)
 
-    def end_block(
-        self, session: Session, caller: Owner, count: int, taken: Any, raised: Any
-    ) -> Release:
-        """Only a loss, an interruption or a cancellation leaves the job unfinished."""
-        if raised is None or issubclass(raised, Exception):
-            holds.finish(session, taken.grant._entry)
-        return Release(session, self.options, caller, grant=taken.grant)
-
-    def grant(self, session: Session, caller: Owner) -> None:
-        """A grant is reached through its job."""
-
-    async def locked(self, session: Session) -> bool:
-        return await self.scheduler.is_full(session)
-
-    async def queue_length(self, session: Session) -> int:
-        return await self.scheduler.waiting(session)
+def release(job: BaseJob[Any], finished: bool) -> Release:
+    """Ends a worker's grant. Unless the job is `finished`, it goes back to its key's line."""
+    entry = entry_of(job.grant)
+    assert isinstance(entry, WorkerEntry)
+    if entry.is_loss_expected():
+        return Release([])
+    if finished and job.grant.valid:  # a worker that lost its grant may have stopped half-way
+        entry.finish()
+    return Release([(job.grant, 1)])

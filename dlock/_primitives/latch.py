@@ -1,4 +1,4 @@
-"""The latch. Its waiters are granted nothing but the news that they may go on."""
+"""The latch. A grant only tells a waiter that it may go on."""
 
 from __future__ import annotations
 
@@ -6,11 +6,11 @@ from typing import Any
 
 from dlock import _checks
 from dlock._checks import Duration
-from dlock._primitives.acquire import contend, passing
+from dlock._primitives.acquire import contend, pass_through
 from dlock._protocol.options import Defaults, Options
 from dlock._protocol.text import ms
-from dlock._session.owners import Owner
 from dlock._session.session import Session
+from dlock._session.table import Holder
 from dlock._session.wait import Interrupt, Wait
 
 MAX_TTL = 365 * 86400
@@ -29,18 +29,18 @@ def summary(state: dict[str, Any], entries: list[dict[str, Any]]) -> dict[str, A
 
 
 async def wait(
-    session: Session, caller: Owner, latch: Options, timeout: float, interrupt: Interrupt | None
+    session: Session, holder: Holder, latch: Options, timeout: float, interrupt: Interrupt | None
 ) -> bool:
     waiting = Wait(session.runtime, latch.name, timeout, interrupt)
-    grant = await passing(
-        session, latch, caller, waiting, lambda row: contend(session, row, waiting)
+    grant = await pass_through(
+        session, latch, holder, waiting, lambda entry: contend(session, entry, waiting)
     )
     return grant is not None
 
 
 async def count_down(session: Session, latch: Options) -> int:
     """Returns the count that is left."""
-    # One that counted twice would open the latch early, so its receipt is kept for longer.
+    # A resend that counted twice would open the latch early, so the receipt is kept for longer.
     receipt = max(latch.lease, min(latch.ttl, 60.0))
     return int((await session.once(latch, "latch", receipt, delete=False)).answer)
 

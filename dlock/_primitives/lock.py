@@ -1,90 +1,55 @@
-"""The reentrant lock, and its read side."""
+"""The reentrant lock, its read side, and the semaphore. Their policies are in Lua."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from typing import Any
 
-from dlock._errors import DeadlockError, LockLostError
-from dlock._primitives.acquire import acquire
-from dlock._primitives.holdable import OneName
-from dlock._protocol.options import Defaults, Terms
-from dlock._protocol.replies import UPGRADE
-from dlock._runtime.base import Steps
-from dlock._session import holds
-from dlock._session.grant import Grant, lost_error
-from dlock._session.owners import Owner
+from dlock import _checks
+from dlock._protocol.options import Arguments, Defaults, Options
+from dlock._protocol.text import new_id
 from dlock._session.session import Session
-from dlock._session.table import Row
-from dlock._session.wait import Wait
-from dlock._state.entry import Entry
 
 
-def writer(defaults: Defaults, name: str, terms: Terms) -> Lock:
-    return Lock(defaults.options(name, "lock", terms, thin=terms.owner is None))
+def writer(defaults: Defaults, name: str, given: Arguments) -> Options:
+    return defaults.options(name, "lock", given, thin=given.owner is None)
 
 
-def reader(defaults: Defaults, name: str, terms: Terms) -> Lock:
+def reader(defaults: Defaults, name: str, given: Arguments) -> Options:
     """Readers exclude no other reader, so there is nothing to gain by letting them compete."""
-    return Lock(defaults.options(name, "lock", terms, mode="shared", barges=False))
+    return defaults.options(name, "lock", given, mode="shared", barges=False)
 
 
-class Lock(OneName):
-    __slots__ = ()
+def semaphore(
+    defaults: Defaults, name: str, given: Arguments, permits: int, max_queue: int | None
+) -> Options:
+    limit = _checks.integer(permits, "permits")
+    fields = b',"limit":%d,"ttl":0' % limit
+    options = defaults.options(name, "semaphore", given, mode="shared", limit=limit, fields=fields)
+    share_permits(options, max_queue)
+    return options
 
-    def acquire(
-        self, session: Session, caller: Owner, wait: Wait, count: int = 1
-    ) -> Steps[Grant | None]:
-        if known := session.table.known(self.options, caller):
-            return self._build_on(session, caller, wait, known)
-        return acquire(session, self.options, caller, wait)
 
-    async def _build_on(
-        self, session: Session, caller: Owner, wait: Wait, known: Sequence[Row]
-    ) -> Grant | None:
-        """Deals with what the caller's thread, task or named owner has on this name already."""
-        wait.check()
-        mode = self.options.mode
-        for row in known:
-            await holds.see_off(session, row, wait)
-        own = [row for row in known if row.is_owed and row.has_caller]
-        for row in reversed(own):
-            if row.options.mode == mode and (grant := await self._reenter(session, row, wait)):
-                return grant
-        held = next(filter(session.table.is_valid, own), None)
-        if held and mode == "exclusive":
-            raise DeadlockError(UPGRADE, self.options.name)
-        if held and not self.options.owner:
-            caller = held.caller  # the writer reads
-        elif not self.options.owner and any(row.is_owed for row in known):
-            caller = session.owners.alias(caller)  # another flow on this thread holds
-        return await acquire(session, self.options, caller, wait)
+def share_permits(options: Options, max_queue: int | None) -> None:
+    """Permits belong to a handle, and not to a thread or task, so the handle is their owner."""
+    options.owner = options.owner or new_id()
+    if max_queue is not None:
+        options.room = _checks.integer(max_queue, "max_queue", 0, _checks.MAX_WAITERS)
 
-    async def _reenter(self, session: Session, row: Row, wait: Wait) -> Grant | None:
-        """None if a named owner turns out to hold no more, and so has to acquire afresh."""
-        table, options, counted = session.table, self.options, list[Row]()
-        try:
-            holds.reenter(session, row, counted)
-            await holds.restate(session, row, row.options.lease, wait)
-            if (grant := row.grant) and table.is_valid(row):
-                grant._on_lost(options.on_lost)
-                return grant
-            raise lost_error(row)
-        except BaseException as error:
-            if counted:
-                table.apply(row, Entry.release, 1, session.now())
-            owes = any(
-                other.is_owed and other.options.mode == options.mode
-                for other in table.known(options, row.caller)
-            )
-            if isinstance(error, LockLostError) and options.named and not owes:
-                return None
-            raise
 
-    def _check_delayed(self, row: Row) -> None:
-        if row.holds > 1:
-            name = self.options.name
-            raise RuntimeError(f"{name!r} is held {row.holds} times; only the last can be put off")
+def semaphore_summary(state: dict[str, Any], entries: list[dict[str, Any]]) -> dict[str, Any]:
+    limits = [entry["limit"] for entry in entries if "limit" in entry]
+    return {"permits": int(max(limits))} if limits else {}
 
-    async def locked(self, session: Session) -> bool:
-        _, writes, reads = await session.figures(self.options)
-        return (reads if self.options.mode == "shared" else writes) > 0
+
+async def queue_length(session: Session, options: Options) -> int:
+    return (await session.figures(options))[0]
+
+
+async def is_locked(session: Session, lock: Options) -> bool:
+    """Whether anyone holds that side of the lock."""
+    _, writes, reads = await session.figures(lock)
+    return (reads if lock.mode == "shared" else writes) > 0
+
+
+async def available(session: Session, semaphore: Options) -> int:
+    return max(semaphore.limit - (await session.figures(semaphore))[1], 0)

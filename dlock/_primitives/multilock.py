@@ -3,320 +3,255 @@
 from __future__ import annotations
 
 import contextlib
-import hashlib
 import itertools
+import operator
 import threading
-from collections.abc import Iterable
-from typing import Any, Self
+from collections.abc import Callable, Iterable
+from typing import Any, Protocol
 
 from dlock import _checks
-from dlock._errors import DlockError, LockLostError, NotOwnerError, UnavailableError
-from dlock._primitives.acquire import contend
-from dlock._primitives.holdable import Holdable
-from dlock._primitives.lock import Lock, writer
+from dlock._errors import DlockError, LockLostError, UnavailableError
+from dlock._primitives.acquire import contend, new_entry
+from dlock._primitives.lock import queue_length as length_of_one
+from dlock._primitives.lock import writer
 from dlock._protocol import calls, replies
-from dlock._protocol.options import Defaults, OnLost, Terms
-from dlock._protocol.text import escape
-from dlock._session import holds
-from dlock._session.grant import Grant
-from dlock._session.owners import Owner
-from dlock._session.release import Release
-from dlock._session.session import Session, StillTooSoon
-from dlock._session.table import Row
+from dlock._protocol.options import Arguments, Defaults, OnLost, Options
+from dlock._runtime.base import Steps
+from dlock._session.grant import Grant, add_observer, fence_of, new_event, remove_observer
+from dlock._session.release import Release, remove_together
+from dlock._session.requests import StillTooSoon
+from dlock._session.session import Session
+from dlock._session.table import Holder, SessionEntry, entry_of
 from dlock._session.transaction import Transaction
 from dlock._session.wait import Wait
-from dlock._state.entry import Entry
+from dlock._state.entry import UNRELEASED, WAITING, Entry
 from dlock._transport.errors import is_outage
 from dlock._transport.request import Call
 
 MOST_AT_ONCE = 1000  # names that are tried in one round trip
-NAMES_PER_SECOND = 5000  # of its lease: one client could not renew many more in time
+NAMES_PER_SECOND = 5000  # of the lease: one client could not renew many more in time
+
+
+def options(defaults: Defaults, names: Iterable[str], given: Arguments) -> list[Options]:
+    """Those of each lock, in the order of waiting. `on_lost` is left to the `Group`."""
+    if isinstance(names, str | bytes):
+        raise TypeError("names must be a collection of names, not a single one")
+    ordered = sorted({_checks.text(name, "name") for name in names})
+    if not ordered:
+        raise ValueError("names must not be empty")
+    _checks.callback(given.on_lost, "on_lost")
+    each = given._replace(on_lost=None)
+    locks = [writer(defaults, name, each) for name in ordered]
+    if len(locks) > max(MOST_AT_ONCE, NAMES_PER_SECOND * locks[0].lease):
+        least = len(locks) / NAMES_PER_SECOND
+        raise ValueError(f"{len(locks):,} names need a lease of {least:g} seconds or more")
+    return locks
+
+
+class Group:
+    """The grants of a multilock's locks, and how often the multilock is held with them."""
+
+    def __init__(self, grants: list[Grant], grant_type: type[MultiGrant]) -> None:
+        self.grants = grants
+        self.holds: list[None] = []  # its length is a count that threads can share
+        self.lost: Any = new_event(grants[0])
+        self.multigrant = grant_type(self)
+        self._callbacks: dict[OnLost, None] = {}
+
+    def enter(self, on_lost: OnLost | None) -> None:
+        if on_lost:
+            self._callbacks[on_lost] = None
+        if not self.holds:
+            for grant in self.grants:
+                add_observer(grant, self._report_loss)
+        self.holds += [None]
+
+    def leave(self, holds: int) -> None:
+        """Takes the count from `holds` to one less, so a second call after Ctrl-C is harmless."""
+        del self.holds[holds - 1 : holds]
+        # The locks that are being released stay observed: Redis may yet say that one was lost.
+        for grant in () if self.holds else self.grants:
+            if entry_of(grant).state in UNRELEASED:
+                remove_observer(grant, self._report_loss)
+
+    def _report_loss(self) -> None:
+        self.lost.set()
+        runtime = entry_of(self.grants[0]).table.session.runtime
+        for callback in list(self._callbacks):
+            if self._callbacks.pop(callback, False) is None:
+                runtime.call_back(callback, self.multigrant)
 
 
 class MultiGrant:
-    """One stay in a multilock. It is lost as soon as any of its locks is."""
+    """One holder's turn with a multilock. It is lost as soon as any of its locks is."""
 
-    def __init__(self, grants: list[Grant]) -> None:
-        self._grants = grants
-        self._lost: Any = grants[0]._new_event()
-        self._callbacks: dict[OnLost, None] = {}
-        self._holds: list[None] = []  # a count that threads can share
+    def __init__(self, group: Group) -> None:
+        self._group = group
 
     @property
     def tokens(self) -> dict[str, int]:
         """The fencing token of each name."""
-        return {grant.name: grant.token for grant in self._grants}
+        return {grant.name: grant.token for grant in self._group.grants}
 
     @property
     def valid(self) -> bool:
         """Whether every lock is still held, by the local clock. No I/O."""
-        return bool(self._holds) and all(grant.valid for grant in self._grants)
+        return bool(self._group.holds) and all(grant.valid for grant in self._group.grants)
 
     @property
     def remaining(self) -> float:
         """Seconds for which the grant stays valid without another renewal."""
-        return min(grant.remaining for grant in self._grants) if self._holds else 0.0
+        return min(grant.remaining for grant in self._group.grants) if self._group.holds else 0.0
 
     @property
     def lost(self) -> threading.Event:
         """Set when any of the locks is lost, though not when they are released."""
-        event: threading.Event = self._lost
+        event: threading.Event = self._group.lost
         return event
 
     def check(self) -> None:
         """Raises `LockLostError` unless every lock is still held."""
-        for grant in self._grants:
+        for grant in self._group.grants:
             grant.check()
-        if not self._holds:
-            raise LockLostError("the multilock was released", self._grants[0].name)
+        if not self._group.holds:
+            raise LockLostError("the multilock was released", self._group.grants[0].name)
 
     def transaction(self) -> Transaction:
         """As `Grant.transaction`, but Redis has to have every one of the locks."""
-        return Transaction(self._grants, self.check)
-
-    def _is_valid(self) -> bool:
-        return self.valid
-
-    def _is_owed(self) -> bool:
-        return bool(self._holds)
-
-    def _tell_loss(self) -> None:
-        self._lost.set()
-        for callback in list(self._callbacks):
-            if self._callbacks.pop(callback, False) is None:
-                self._grants[0]._table.runtime.call_back(callback, self)
+        return Transaction(fence_of(self._group.grants, self.check))
 
     def __repr__(self) -> str:
         return f"<MultiGrant {self.tokens} {'valid' if self.valid else 'ended'}>"
 
 
-class MultiLock(Holdable):
-    def __init__(
-        self, defaults: Defaults, names: Iterable[str], terms: Terms, grant_type: type[MultiGrant]
-    ) -> None:
-        if isinstance(names, str | bytes):
-            raise TypeError("names must be a collection of names, not a single one")
-        self.names = tuple(sorted({_checks.text(name, "name") for name in names}))
-        if not self.names:
-            raise ValueError("names must not be empty")
-        _checks.callback(terms.on_lost, "on_lost")
-        self._grant_type, self._on_lost, each = (
-            grant_type,
-            terms.on_lost,
-            terms._replace(on_lost=None),
-        )
-        self.locks = [writer(defaults, name, each) for name in self.names]
-        self.options = self.locks[0].options
-        if len(self.names) > max(MOST_AT_ONCE, NAMES_PER_SECOND * self.options.lease):
-            least = len(self.names) / NAMES_PER_SECOND
-            raise ValueError(f"{len(self.names):,} names need a lease of {least:g} seconds or more")
-        # By which a lock's Grant knows this multilock's, through any handle
-        self.id = hashlib.sha256(" ".join(map(escape, self.names)).encode()).digest()
+group_of: Callable[[MultiGrant], Group] = operator.attrgetter("_group")
 
-    async def acquire(
-        self, session: Session, caller: Owner, wait: Wait, count: int = 1
-    ) -> MultiGrant | None:
-        too_slow = False
-        while True:
-            grants, undo = list[Grant](), None
-            try:
-                await self._take(session, caller, wait, grants)
-                if len(grants) == len(self.locks) and all(grant.valid for grant in grants):
-                    return self._join(grants)
-                # Busy, or one was lost while it took another.
-                undo = self._undo(session, caller, grants)
-                with contextlib.suppress(LockLostError, NotOwnerError):
-                    await undo.begin().send()
-            except BaseException as error:
-                wait.failed = True
-                sending = undo is None and not isinstance(error, UnavailableError | GeneratorExit)
-                undo = (undo or self._undo(session, caller, grants)).begin()
-                if sending:
-                    with contextlib.suppress(DlockError):
-                        await undo.send()
-                undo.cut_short()
-                raise
-            if len(grants) == len(self.locks) and not any(g._entry.queued for g in grants):
-                if too_slow or wait.is_over():
-                    raise session.unavailable(self.options, "the names take longer than the lease")
-                too_slow = True
-            elif wait.is_over():
-                return None
 
-    def _undo(self, session: Session, caller: Owner, grants: list[Grant]) -> MultiRelease:
-        taken = zip(self.locks, grants, strict=False)
-        parts = [lock.release(session, caller, grant=grant) for lock, grant in taken]
-        return MultiRelease(session, self, parts)
+class Acquirer(Protocol):
+    """Whoever takes a multilock. Each method is given the index of one of its locks."""
 
-    async def _take(self, session: Session, caller: Owner, wait: Wait, grants: list[Grant]) -> None:
-        """After a busy name only a few are tried together, or the work could be quadratic."""
-        at_once, known = MOST_AT_ONCE, session.table.known
-        while len(grants) < len(self.locks):
-            ahead = self.locks[len(grants) : len(grants) + at_once]
-            new = list(itertools.takewhile(lambda one: not known(one.options, caller), ahead))
-            if len(new) > 1 and await _try_together(session, caller, wait, new, grants):
+    def is_new(self, index: int) -> bool:
+        """Whether the owner has nothing on that name yet, so that a new entry will do."""
+
+    def holder(self, index: int) -> Holder:
+        """The holder for such a new entry."""
+
+    def acquire(self, index: int) -> Steps[Grant | None]:
+        """Waits for that one lock, or re-enters it."""
+
+    def adopt(self, grants: list[Grant]) -> MultiGrant:
+        """All are held. If this raises, they are released again."""
+
+
+async def acquire(
+    session: Session, locks: list[Options], acquirer: Acquirer, wait: Wait
+) -> MultiGrant | None:
+    """Takes all of the locks, or returns None and keeps none."""
+    was_too_slow = False
+    while True:
+        grants, undo = list[Grant](), None
+        try:
+            await _take_in_order(session, locks, acquirer, wait, grants)
+            if len(grants) == len(locks) and all(grant.valid for grant in grants):
+                return acquirer.adopt(grants)
+            # One stayed busy, or was lost during the wait for a later one.
+            undo = _release_of(grants)
+            with contextlib.suppress(LockLostError):
+                await undo.begin().send()
+        except BaseException as error:
+            wait.failed = True
+            may_send = undo is None and not isinstance(error, UnavailableError | GeneratorExit)
+            undo = (undo or _release_of(grants)).begin()
+            if may_send:
+                with contextlib.suppress(DlockError):
+                    await undo.send()
+            undo.leave_to_renewer()
+            raise
+        if len(grants) == len(locks) and not any(entry_of(one).had_to_wait for one in grants):
+            if was_too_slow or wait.is_over():
+                raise session.unavailable(locks[0], "the names take longer than the lease")
+            was_too_slow = True
+        elif wait.is_over():
+            return None
+
+
+def _release_of(grants: list[Grant]) -> Release:
+    return Release([(grant, 1) for grant in reversed(grants)])
+
+
+async def _take_in_order(
+    session: Session, locks: list[Options], acquirer: Acquirer, wait: Wait, grants: list[Grant]
+) -> None:
+    """Appends to `grants`, so that the caller knows what to release if this raises."""
+    at_once = MOST_AT_ONCE
+    while (first := len(grants)) < len(locks):
+        ahead = range(first, min(first + at_once, len(locks)))
+        new = list(itertools.takewhile(acquirer.is_new, ahead))
+        if len(new) > 1:
+            entries = [new_entry(session, locks[index], acquirer.holder(index)) for index in new]
+            if await _try_together(session, entries, wait, grants):
                 at_once = min(at_once * 2, MOST_AT_ONCE)
-            elif grant := await self.locks[len(grants)].acquire(session, caller, wait):
-                grants.append(grant)
-                at_once = 2
-            else:
-                return
-
-    def _join(self, grants: list[Grant]) -> MultiGrant:
-        group = (grants[0]._groups or {}).get(self.id)
-        if not isinstance(group, MultiGrant) or group._grants != grants:
-            group = self._grant_type(grants)
-            for grant in grants:
-                grant._groups = (grant._groups or {}) | {self.id: group}
-        if self._on_lost:
-            group._callbacks[self._on_lost] = None
-        if any(grant._entry.loss for grant in grants):  # just now, before it could be told
-            group._tell_loss()
-        group._holds += [None]
-        return group
-
-    def _owed(self, session: Session, caller: Owner, any_flow: bool = False) -> MultiGrant | None:
-        """The grant that the caller has yet to release, lost or not."""
-        for lock in self.locks:
-            for row in session.table.owed(lock.options, caller, any_flow):
-                groups = row.grant._groups if row.grant else None
-                if groups and isinstance(group := groups.get(self.id), MultiGrant):
-                    return group
-        return None
-
-    def release(
-        self,
-        session: Session,
-        caller: Owner,
-        count: int = 1,
-        grant: Grant | None = None,
-        taken: Any = None,
-    ) -> MultiRelease:
-        group = taken if taken and taken._is_owed() else self._owed(session, caller, any_flow=True)
-        if group or self.options.named:
-            each = zip(self.locks, group._grants if group else itertools.repeat(None), strict=False)
-            parts = [lock.release(session, caller, taken=one) for lock, one in each]
-            return MultiRelease(session, self, parts, group)
-        refused = MultiRelease(session, self, [])
-        refused.refusal = self.options.not_held(self.options.name)
-        return refused
-
-    async def extend(self, session: Session, caller: Owner, span: float | None) -> None:
-        for lock in self.locks:
-            await lock.extend(session, caller, span)
-
-    def grant(self, session: Session, caller: Owner) -> MultiGrant | None:
-        group = self._owed(session, caller)
-        return group if group and group.valid else None
-
-    def hold_count(self, session: Session, caller: Owner) -> int:
-        group = self.grant(session, caller)
-        return len(group._holds) if group else 0
-
-    async def locked(self, session: Session) -> bool:
-        for lock in self.locks:
-            if any((await session.figures(lock.options))[1:]):
-                return True
-        return False
-
-    async def queue_length(self, session: Session) -> int:
-        return sum([await lock.queue_length(session) for lock in self.locks])
+                continue
+        if not (grant := await acquirer.acquire(len(grants))):
+            return
+        grants.append(grant)
+        at_once = 2  # to try all the rest after each busy name would be quadratic
 
 
 async def _try_together(
-    session: Session, caller: Owner, wait: Wait, locks: list[Lock], grants: list[Grant]
+    session: Session, entries: list[SessionEntry], wait: Wait, grants: list[Grant]
 ) -> bool:
     """Tries the locks in one round trip, and returns whether it got them all.
 
     It keeps only those before the first busy one: to wait while holding a later one can deadlock.
     """
-    wait.check()
-    table, tries, kept = session.table, list[tuple[Row, Call]](), len(grants)
-    rows = [Row(table, lock.options, caller, 1) for lock in locks]
+    table, tries, before = session.table, list[tuple[SessionEntry, Call]](), len(grants)
     try:
-        for row in rows:
-            table.open(row, wait)
-            table.request(row)
-            tries.append((row, calls.acquire(row)))
-        await session.pipeline(rows[0].options, [call for _, call in tries], wait)
+        wait.check()
+        for entry in entries:
+            table.open(entry, wait)
+            table.ask(entry)
+            tries.append((entry, calls.acquire(entry)))
+        await session.pipeline(entries[0].options, [call for _, call in tries], wait)
         if failed := next((one for one in tries if is_outage(one[1].outcome)), None):
-            # One is retried, so that an outage is raised in time. The others will be tried anew.
+            # One is retried, so that an outage is raised in time. The others are tried afresh.
             with contextlib.suppress(StillTooSoon):
                 await session.call(failed[0].options, failed[1], wait)
-        for row, call in tries:
+        for entry, call in tries:
             granted = isinstance(call.outcome, bytes) and calls.GRANTS in call.outcome
-            if not granted or not (grant := await contend(session, row, wait, sent=call)):
+            if not granted or not (grant := await contend(session, entry, wait, sent=call)):
                 break
             grants.append(grant)
-        rest = tries[len(grants) - kept :]
-        await _give_back(session, rest, wait)
+        unwanted = tries[len(grants) - before :]
+        await _give_back(session, unwanted, wait)
     except BaseException:
-        for row in rows[len(grants) - kept :]:
-            table.apply(row, Entry.release, row.holds, session.now())
-            table.apply(row, Entry.release_failed, session.now())
+        for entry in entries[len(grants) - before :]:
+            table.apply(entry, Entry.release_all, session.now())
+            table.apply(entry, Entry.on_release_failed, session.now())
         raise
-    return not rest
+    return not unwanted
 
 
-async def _give_back(session: Session, tries: list[tuple[Row, Call]], wait: Wait) -> None:
-    """Releases the tries that were granted. Those that got no reply are left to the background."""
+async def _give_back(session: Session, tries: list[tuple[SessionEntry, Call]], wait: Wait) -> None:
+    """Releases the tries that were granted. Those that got no reply are left to the renewer."""
     table, granted = session.table, []
-    for row, call in tries:
-        reply = replies.read(call, row.options.name)
-        if row.is_waiting and not isinstance(reply, replies.Reply):
-            table.apply(row, Entry.request_over, call.unanswered)
-        elif row.is_waiting and isinstance(reply, replies.Reply):
-            table.answered(row, reply, call.unanswered)
-        granted += [row] if row.stamp else []
-        table.apply(row, Entry.release, row.holds, session.now())
-    await holds.withdraw_all(session, granted, wait)
+    for entry, call in tries:
+        if entry.state in WAITING:
+            if isinstance(reply := replies.read(call, entry.options.name), replies.Reply):
+                table.on_reply(entry, reply, call.unanswered)
+            else:
+                table.apply(entry, Entry.count_unanswered, call.unanswered)
+        granted += [entry] if entry.stamp else []
+        table.apply(entry, Entry.release_all, session.now())
+    await remove_together(granted, wait)
 
 
-class MultiRelease:
-    """Every lock is released, even if some fail; the first failure is raised."""
+async def is_locked(session: Session, locks: list[Options]) -> bool:
+    for lock in locks:
+        if any((await session.figures(lock))[1:]):
+            return True
+    return False
 
-    refusal: NotOwnerError | None = None
 
-    def __init__(
-        self,
-        session: Session,
-        multilock: MultiLock,
-        parts: list[Release],
-        group: MultiGrant | None = None,
-    ) -> None:
-        self._session, self._multilock, self._group = session, multilock, group
-        self._depth = len(group._holds) if group else 0
-        self._parts = parts[::-1]
-
-    def begin(self) -> Self:
-        for part in self._parts:
-            part.begin()
-        if group := self._group:
-            del group._holds[self._depth - 1 : self._depth]
-            # It stays attached to the locks that go now: Redis may yet say that one was lost.
-            for grant in () if group._holds else group._grants:
-                if grant._groups and grant._entry.is_owed:
-                    grant._groups.pop(self._multilock.id, None)
-        return self
-
-    def cut_short(self) -> None:
-        for part in self._parts:
-            part.cut_short()
-
-    async def send(self) -> None:
-        failure: DlockError | None = self.refusal
-        try:
-            if batch := [call for part in self._parts if (call := part.pipelined())]:
-                await self._session.pipeline(self._multilock.options, batch, None)
-            for part in self._parts:
-                try:
-                    await part.send()
-                except UnavailableError:
-                    raise  # the background sees to the rest, without the caller waiting for each
-                except DlockError as error:
-                    failure = failure or error
-        except BaseException:
-            self.cut_short()
-            raise
-        if failure:
-            raise failure
+async def queue_length(session: Session, locks: list[Options]) -> int:
+    return sum([await length_of_one(session, lock) for lock in locks])

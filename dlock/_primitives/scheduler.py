@@ -9,7 +9,7 @@ from typing import Any
 from dlock import _checks
 from dlock._checks import Duration
 from dlock._info import KeyStats, Stats
-from dlock._protocol.options import Defaults, Options, Terms
+from dlock._protocol.options import Arguments, Defaults, Options
 from dlock._protocol.text import escape, ms, unescape
 from dlock._session.session import Session
 
@@ -39,6 +39,11 @@ def check_key(key: object) -> str:
 
 def check_priority(priority: object) -> int:
     return _checks.integer(priority, "priority", 0, MAX_PRIORITY)
+
+
+def gate_fields(key: str, priority: int) -> bytes:
+    """What an acquire at a gate adds to its entry."""
+    return b',"key":"%b","priority":%d' % (check_key(key).encode(), check_priority(priority))
 
 
 def _encode(**limits: object) -> Record:
@@ -83,14 +88,14 @@ def summary(state: Record, entries: list[Record]) -> Record:
 
 
 class Scheduler:
-    """One handle's view of the name."""
+    """One handle's limits, and its requests about the limits and figures of the name."""
 
     def __init__(
         self,
         defaults: Defaults,
         name: str,
         kind: str,
-        terms: Terms,
+        given: Arguments,
         permits: int | None,
         per_key: int | None,
         rate: Rate | None,
@@ -99,7 +104,7 @@ class Scheduler:
         fields = b',"limits":%b' % json.dumps(self._limits).encode()
         limit = _checks.MAX_COUNT if permits is None else permits
         self.options: Options = defaults.options(
-            name, kind, terms, mode="shared", limit=limit, fields=fields
+            name, kind, given, mode="shared", limit=limit, fields=fields
         )
 
     async def configure(self, session: Session, key: str | None, **limits: object) -> None:

@@ -13,11 +13,9 @@ from typing import Any
 from dlock import _checks
 from dlock._checks import Duration
 from dlock._primitives import lock
-from dlock._protocol.options import Defaults, Terms
+from dlock._protocol.options import Arguments, Defaults, Options
 from dlock._session import holds
 from dlock._session.grant import Grant
-from dlock._session.session import Session
-from dlock._session.table import Row
 
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+>")
 
@@ -61,7 +59,7 @@ class Synchronized:
         self,
         defaults: Defaults,
         name: str,
-        terms: Terms,
+        given: Arguments,
         timeout: Duration | None,
         if_busy: str,
         at_least: Duration | None,
@@ -70,14 +68,14 @@ class Synchronized:
             raise TypeError('synchronized needs a name, as in @client.synchronized("user:{id}")')
         if if_busy not in ("raise", "skip"):
             raise ValueError(f'if_busy must be "raise" or "skip", not {if_busy!r}')
-        self._defaults, self._terms = defaults, terms
-        self._template = lock.writer(defaults, name, terms).options.name  # which checks them all
+        self._defaults, self._given = defaults, given
+        self._template = lock.writer(defaults, name, given).name  # checks all the arguments
         self.skips = if_busy == "skip"
         self.timeout = _checks.timeout(0 if self.skips and timeout is None else timeout)
         self._at_least = 0.0 if at_least is None else _checks.delay(at_least, "at_least")
 
-    def locks_of(self, function: Callable[..., object]) -> Callable[[Any, Any], lock.Lock]:
-        """What gives the lock for a call's `args` and `kwargs`."""
+    def locks_of(self, function: Callable[..., object]) -> Callable[[Any, Any], Options]:
+        """Returns a function from a call's `args` and `kwargs` to the options of its lock."""
         wanted = list(_FORMATTER.arguments(self._template))
         signature = inspect.signature(function)
         for argument in wanted:
@@ -86,18 +84,17 @@ class Synchronized:
                     f"{self._template!r} has {{{argument}}}, but the function has no such argument"
                 )
 
-        def lock_of(args: Any, kwargs: Any) -> lock.Lock:
+        def lock_of(args: Any, kwargs: Any) -> Options:
             arguments = {}
             if wanted:
                 (call := signature.bind(*args, **kwargs)).apply_defaults()
                 arguments = call.arguments
             name = _FORMATTER.vformat(self._template, (), arguments)
-            return lock.writer(self._defaults, name, self._terms)
+            return lock.writer(self._defaults, name, self._given)
 
         return lock_of
 
-    async def begin(self, session: Session, grant: Grant) -> None:
+    async def begin(self, grant: Grant) -> None:
         """Runs under the lock, before the function."""
         if self._at_least:
-            assert isinstance(grant._entry, Row)
-            await holds.keep_at_least(session, grant._entry, self._at_least)
+            await holds.keep_at_least(grant, self._at_least)

@@ -1,14 +1,15 @@
 """The requests that the scripts take. Each is safe to send twice, and in any order.
 
-Those of every cycle are formatted directly, since all their text is escaped already. One that
-lua/thin.lua may answer must start with "thin", "id" and "lease", in that order.
+Acquires, renewals and releases are formatted without `json`, for speed: all their text is escaped
+already. A request that lua/thin.lua may answer must start with "thin", "id" and "lease", in that
+order.
 """
 
 from __future__ import annotations
 
 import json
 from collections.abc import Iterable
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 from dlock._protocol import scripts
 from dlock._protocol.options import Options
@@ -23,26 +24,20 @@ _KEEP = b'{"id":"%b","count":%d,"seq":%d,"lease":%d}'
 
 
 class Subject(Protocol):
-    """What requests say about an entry."""
+    """The fields of an entry that requests mention. `Entry` explains them."""
 
     options: Options
     id: bytes
     owner: bytes
     who: bytes
-    terms: bytes
-    finished: bool
+    fields: bytes
+    release_fields: bytes
     count: int
     seq: int
     ticket: bytes
-    anew: bool
+    refuses_reentry: bool
     unanswered: int
     free_at: float
-
-
-class Notify(NamedTuple):
-    serial: int  # by which Redis knows a resend
-    condition: str
-    waiters: int
 
 
 def request(options: Options, op: str, id: bytes, **fields: object) -> Call:
@@ -63,7 +58,7 @@ def _create(entry: Subject, op: str, thin: bytes, more: bytes) -> Call:
         count,
         entry.who,
         options.json,
-        entry.terms,
+        entry.fields,
     )
     call = Call(scripts.engine(options.kind, op), options.key, body, GRANTS)
     if options.excludes and (op == "acquire" or entry.ticket):
@@ -72,12 +67,12 @@ def _create(entry: Subject, op: str, thin: bytes, more: bytes) -> Call:
 
 
 def acquire(entry: Subject, queue: bool = False, place: bool = False) -> Call:
-    """Enters if it may, or else with `queue` waits. With `place`, the answer says where."""
+    """With `queue`, an entry that cannot hold yet waits. With `place`, the answer says where."""
     options = entry.options
     more = b',"room":%d' % options.room if queue else b""
     if place:
         more += b',"place":true'
-    if entry.anew:
+    if entry.refuses_reentry:
         more += b',"anew":true'
     if entry.ticket:
         more += b',"ticket":"%b"' % entry.ticket
@@ -91,8 +86,8 @@ def await_(entry: Subject, condition: str, holds: Iterable[Subject]) -> Call:
     return _create(entry, "await", b"", b',"list":"%b","from":[%b]' % (condition.encode(), leaving))
 
 
-def notify(entry: Subject, pending: Notify) -> Call:
-    serial, condition, count = pending
+def notify(entry: Subject, serial: int, condition: str, count: int) -> Call:
+    """Moves `count` waiters to the lock's queue. Redis knows a resend by the `serial`."""
     call = request(entry.options, "notify", entry.id, serial=serial, list=condition, count=count)
     call.confirm = GRANTS
     return call
@@ -107,10 +102,12 @@ def release(entry: Subject, now: float, hand_off: int | None = None) -> Call:
     return Call(scripts.engine(options.kind, "update"), options.key, body, None, True)
 
 
-def renew_thin(entry: Subject) -> Call:
+def renew(entry: Subject, client: bytes) -> Call:
     """Renews a single hold by its own lease."""
     options = entry.options
     kept = keep(entry, options.lease)
+    if not options.thin or entry.count > 1:
+        return update(options, client, (kept,))
     body = _UPDATE % (b'"thin":"keep",', entry.id, options.lease_ms, b"", kept)
     return Call(scripts.engine(options.kind, "update"), options.key, body)
 
@@ -127,10 +124,10 @@ def keep(entry: Subject, lease: float) -> bytes:
 
 
 def leave(entry: Subject, now: float) -> bytes:
-    """The update that removes an entry. A receipt stops late copies of its acquire."""
-    more = b',"bury":true' if entry.unanswered else b""
-    if entry.finished:
-        more += b',"finished":true'
+    """The update that removes an entry."""
+    more = entry.release_fields
+    if entry.unanswered:  # leave a receipt, which stops a late copy of the acquire
+        more += b',"bury":true'
     if entry.free_at > now:
         more += b',"linger":%d' % ms(entry.free_at - now)
     return b'{"id":"%b","count":0%b}' % (entry.id, more)

@@ -9,21 +9,15 @@ from typing import Any, NamedTuple
 
 from dlock import _checks
 from dlock._checks import Duration
-from dlock._errors import NotOwnerError
 from dlock._protocol.text import escape, key_of, ms
 
 OnLost = Callable[[Any], object]
 
 
 @functools.lru_cache(64)
-def _shared(text: bytes) -> bytes:
-    """One copy for all the handles that have the same."""
+def _interned(text: bytes) -> bytes:
+    """Handles with equal options share one copy of this text, since there may be many."""
     return text
-
-
-def _not_the_owner(name: str) -> NotOwnerError:
-    remedy = "to release on another thread or task than the one that acquired, give both an owner="
-    return NotOwnerError(f"it is not held by the caller; {remedy}", name)
 
 
 @dataclass(slots=True, eq=False)
@@ -35,27 +29,22 @@ class Options:
     mode: str = "exclusive"
     fair: bool = True
     renew: bool = True
-    owner: bytes | None = None  # None: the calling thread or task
-    named: bool = False  # the user gave the owner, so other clients may act for it
+    owner: bytes | None = None  # None: each acquire gives an owner of its own
+    named: bool = False  # the user gave the owner, so other clients may act for that owner
     on_lost: OnLost | None = None
 
     # Set by the kind
-    barges: bool = True  # whether it takes up the right that `fair=False` gives
-    fields: bytes = b""  # the JSON that its policy wants on each entry
-    thin: bool = False  # whether lua/thin.lua may serve it
+    barges: bool = True  # whether a nonfair handle uses its right to pass the queue
+    fields: bytes = b""  # the JSON that the policy wants on each entry
+    thin: bool = False  # whether lua/thin.lua may serve the handle's requests
     room: int = _checks.MAX_WAITERS  # how many may wait
     limit: int = 0  # a semaphore's permits, a latch's count, a barrier's parties
     ttl: float = 0.0
-    excludes: bool = True  # whether a grant is a hold, and not just leave to go on
-    has_job: bool = False  # a grant comes with a job, which another client may claim
-    not_held: Callable[[str], NotOwnerError] = _not_the_owner
-
-    # The handle's last lost hold. The handle keeps it because the session may not.
-    lapsed: Any = None
+    excludes: bool = True  # false for latches and barriers, whose grants keep nobody out
 
     # The same in every request, so worked out once
     lease_ms: int = field(init=False)
-    json: bytes = field(init=False)  # what an entry in Redis has from these options
+    json: bytes = field(init=False)  # the fields that an entry in Redis gets from these options
     patience: float = field(init=False)  # how long Redis may be silent before a resend
 
     def __post_init__(self) -> None:
@@ -63,21 +52,17 @@ class Options:
         fair = b',"fair":true' if self.fair or not self.barges else b""
         named = b',"named":true' if self.named else b""
         named += b',"renewed":true' if self.named and self.renew else b""
-        self.json = _shared(b'"mode":"%b"%b%b%b' % (self.mode.encode(), fair, named, self.fields))
+        self.json = _interned(b'"mode":"%b"%b%b%b' % (self.mode.encode(), fair, named, self.fields))
         self.patience = min(max(self.lease / 4, 0.25), 1.0)
-
-    def __getstate__(self) -> tuple[None, dict[str, Any]]:
-        """A copy holds nothing, and so has lost nothing."""
-        return None, {name: getattr(self, name) for name in self.__slots__} | {"lapsed": None}
 
     @property
     def detached(self) -> bool:
-        """Whether another process is meant to release the hold."""
+        """Whether the hold is meant to outlive this process, for another one to release."""
         return self.named and not self.renew
 
 
-class Terms(NamedTuple):
-    """The arguments that every kind of lock takes, unchecked."""
+class Arguments(NamedTuple):
+    """The arguments that every kind of lock takes, as the user gave them."""
 
     fair: bool = True
     lease: Duration | None = None
@@ -92,8 +77,9 @@ class Defaults(NamedTuple):
     namespace: str
     lease: float
 
-    def options(self, name: str, kind: str, terms: Terms | None = None, **own: Any) -> Options:
-        fair, lease, renew, owner, on_lost = terms or Terms()
+    def options(self, name: str, kind: str, given: Arguments | None = None, **own: Any) -> Options:
+        """Checks what the user has `given`, and adds the kind's `own` options."""
+        fair, lease, renew, owner, on_lost = given or Arguments()
         _checks.callback(on_lost, "on_lost")
         name = _checks.text(name, "name")
         return Options(

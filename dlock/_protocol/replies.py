@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 
 from dlock._errors import (
     BrokenBarrierError,
@@ -37,19 +38,27 @@ _REFUSALS: dict[str, tuple[type[DlockError], str]] = {
 
 
 class Status:
-    """How one entry stands in Redis. Most of it is only ever compared, so it stays bytes."""
+    """How one entry stands in Redis. The words stay bytes, since most are only compared.
 
-    __slots__ = ("id", "result", "role", "stamp", "taken", "ticket", "token")
+    Later versions may add words to the line.
+    """
+
+    __slots__ = ("id", "released_elsewhere", "result", "role", "stamp", "ticket", "token")
 
     def __init__(self, line: bytes) -> None:
-        words = line.split()[:7]  # later versions may add more
-        self.id, self.role, self.stamp, self.ticket, self.token, self.taken, self.result = words
+        (
+            self.id, self.role, self.stamp, self.ticket, self.token, self.released_elsewhere,
+            self.result,
+        ) = line.split()[:7]  # fmt: skip
 
     @property
     def reenters(self) -> bool:
-        """Whether it is a grant that shares the token of a hold older than the entry."""
+        """Whether this is a grant that shares the token of a hold older than the entry."""
         return self.role == HOLD and self.token != self.stamp and int(self.token) < int(self.stamp)
 
+
+# Anyone can publish on a channel, so a message is matched against this before it is parsed.
+MESSAGE = re.compile(rb"\S+ [a-z]+ \d+ \d+ \d+ \d+ -?\d+(?: |$)")
 
 TRY_AGAIN = Status(b"- wait 0 0 0 0 0")
 MISSING = Status(b"- gone 0 0 0 0 0")
@@ -60,7 +69,7 @@ def _heading(line: bytes) -> tuple[float, bool, bool, bytes]:
     return math.inf if ms == b"-1" else int(ms) / 1000, queue == b"1", queue == b"nap", answer
 
 
-_QUIET = {b"-1 0 ": _heading(b"-1 0 ")}  # that of every uncontended cycle
+_QUIET = {b"-1 0 ": _heading(b"-1 0 ")}  # the heading of every uncontended cycle, parsed once
 
 
 class Reply:
@@ -68,8 +77,9 @@ class Reply:
 
     def __init__(self, text: bytes, sent: float) -> None:
         first, _, rest = text.partition(b"\n")
-        # Seconds until something on the name may expire, or 0 while Redis is still clearing up;
-        # whether the queue has more waiters to serve; whether its head has been left asleep.
+        # expiry: seconds until an entry of the name may expire; 0 while Redis is removing some.
+        # unfinished: the call reached its limit of steps, and the queue has more waiters to serve.
+        # nap: the first waiter is not being woken; see _primitives/barging.py.
         self.expiry, self.unfinished, self.nap, self.answer = _QUIET.get(first) or _heading(first)
         if rest and b"\n" not in rest:
             self.statuses, self.attachment = [Status(rest)], b""

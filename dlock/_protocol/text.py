@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import os
+import socket
 from urllib.parse import quote, unquote
 
 from dlock import _checks
@@ -19,7 +21,7 @@ def unescape(word: str) -> str:
 
 
 def key_of(namespace: str, name: str) -> bytes:
-    # A leading "}" would leave the hash tag empty, and part the key from its channels.
+    # A leading "}" would leave the hash tag empty, and so part the key's slot from its channels'.
     guard = "\\" if name[0] in "}\\" else ""
     return f"{namespace}:{{{guard}{name}}}".encode("utf-8", "surrogatepass")
 
@@ -31,6 +33,14 @@ def name_of(namespace: str, key: bytes) -> str | None:
         return name if key_of(namespace, _checks.text(name, "name")) == key else None
     except ValueError:
         return None
+
+
+_escape_host = functools.lru_cache(1)(escape)
+
+
+def describe_caller(name: str) -> bytes:
+    """An entry's `who`: the host, the pid, and the name of a thread or task."""
+    return f"{_escape_host(socket.gethostname())} {os.getpid()} {escape(name[:100])}".encode()
 
 
 def new_id() -> bytes:

@@ -33,16 +33,6 @@ clock: Callable[[], float] = (
 )
 
 
-def reraise_if_foreign(error: Exception) -> None:
-    """A signal handler can raise anything at any call, and that is not dlock's to handle."""
-    traceback = error.__traceback__
-    while traceback and traceback.tb_next:
-        traceback = traceback.tb_next
-    module = traceback.tb_frame.f_globals.get("__name__", "") if traceback else "dlock"
-    if module.partition(".")[0] not in ("dlock", "threading", "gevent", "eventlet"):
-        raise error
-
-
 async def result_of(value: Any) -> Any:
     """The result of a call to a function that may or may not be async."""
     return await value if inspect.isawaitable(value) else value

@@ -5,7 +5,6 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import contextvars
-import functools
 import math
 import os
 import threading
@@ -179,7 +178,7 @@ class Tasks:
         self.now = clock
         self._keep_alive = keep_alive  # kept from the collector while a background job runs
         self.loop = loop
-        self.parker: Callable[[], Parker] = functools.partial(TaskParker, loop)
+        self.parker: Callable[[], Parker] = lambda: TaskParker(self.loop)  # replaced at exit
         self._tasks: set[asyncio.Task[None]] = set()
         self._streams: weakref.WeakSet[TransportStream] = weakref.WeakSet()
 

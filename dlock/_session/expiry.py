@@ -1,7 +1,6 @@
-"""Expiry checks: requests that ask for nothing, and make Redis serve a name's queue.
+"""Expiry checks: requests that ask for nothing, and only make Redis serve a name's queue.
 
-Redis has no timers. So a client with waiters sends one when a lease on the name may end, and a
-client that has barged sends one to end the nap in which that left the first waiter.
+Redis has no timers. So a client with waiters sends such a check when a lease on the name may end.
 """
 
 from __future__ import annotations
@@ -12,14 +11,12 @@ from dlock._protocol.options import Options
 from dlock._session.timers import Timers
 from dlock._state.entry import Entry
 
-PAUSE = 0.01  # the longest that a client keeps a waiter asleep after its own last turn
-
 
 class Check:
-    __slots__ = ("not_before", "options", "since", "visit_at", "waiters")
+    __slots__ = ("booked_at", "not_before", "options", "visit_at", "waiters")
 
-    def __init__(self, options: Options, since: float) -> None:
-        self.options, self.since = options, since
+    def __init__(self, options: Options, now: float) -> None:
+        self.options, self.booked_at = options, now
         self.waiters: set[Entry] = set()
         self.not_before = 0.0
         self.visit_at = math.inf
@@ -30,11 +27,11 @@ class ExpiryChecks:
 
     def __init__(self, timers: Timers) -> None:
         self._timers = timers
-        self.awaited: dict[bytes, Check] = {}  # a name's waiters share one check
-        self.naps: dict[bytes, Check] = {}
+        self.awaited: dict[bytes, Check] = {}  # by key: the check that a name's waiters share
+        self.deferred: dict[bytes, Check] = {}  # by key: see `defer`
 
     def book(self, options: Options, now: float, after: float, waiter: Entry | None = None) -> None:
-        """Has the name checked when something may expire, for as long as it has waiters."""
+        """Has the name checked in `after` seconds, if this client still has waiters for it then."""
         if waiter and after <= waiter.options.lease / 2:  # or else its renewal comes first
             if options.key not in self.awaited:
                 self.awaited[options.key] = Check(options, now)
@@ -49,21 +46,25 @@ class ExpiryChecks:
                 check.visit_at = math.inf
                 del self.awaited[waiter.options.key]
 
-    def barged(self, options: Options, sent: float, now: float) -> None:
-        """The check waits a few round trips for the next turn, and longer the more there were."""
-        check = self.naps.get(options.key) or Check(options, now)
-        check.not_before = now + min(4 * (now - sent) + now - check.since, PAUSE)
-        self._timers.add(check, check.not_before)
-        self.naps[options.key] = check
+    def defer(self, options: Options, now: float, until: float) -> None:
+        """Books a check for other clients' waiters, or puts off the one that is booked.
 
-    def nap_over(self, options: Options) -> None:
-        if check := self.naps.pop(options.key, None):
+        It is sent at `until`, or when the session closes.
+        """
+        check = self.deferred.get(options.key) or Check(options, now)
+        check.not_before = until
+        self._timers.add(check, until)
+        self.deferred[options.key] = check
+
+    def cancel_deferred(self, options: Options) -> None:
+        if check := self.deferred.pop(options.key, None):
             check.visit_at = math.inf
 
     def is_due(self, check: Check, now: float) -> bool:
+        """For the timer's visit, which comes too early for a check that has been put off."""
         if now < check.not_before:
             self._timers.add(check, check.not_before)
             return False
         if check.not_before:
-            self.nap_over(check.options)
+            self.cancel_deferred(check.options)
         return True

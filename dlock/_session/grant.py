@@ -1,4 +1,4 @@
-"""What a holder sees of its hold."""
+"""What a holder sees of its hold, and how it is told of a loss."""
 
 from __future__ import annotations
 
@@ -8,37 +8,40 @@ from typing import Any, Protocol
 
 from dlock._errors import LockLostError
 from dlock._protocol.options import OnLost
-from dlock._runtime.base import Lock, Runtime
-from dlock._session.transaction import Transaction
-from dlock._state.entry import Entry
+from dlock._runtime.base import Lock
+from dlock._session.requests import Requester
+from dlock._session.transaction import Fence, Transaction
+from dlock._state.entry import Entry, Loss
 
 
 class _Table(Protocol):
-    runtime: Runtime
+    session: Requester
 
     @property
     def mutex(self) -> Lock: ...
 
     def is_valid(self, entry: Any) -> bool: ...
+    def apply(self, entry: Any, event: Callable[[Entry, Loss], None], loss: Loss, /) -> None: ...
 
 
 def lost_error(entry: Entry) -> LockLostError:
-    reason = entry.loss or "it was released"
+    reason = entry.loss.value if entry.loss else "it was released"
     return LockLostError(f"the lock is no longer held: {reason}", entry.options.name)
 
 
 class Grant:
-    """One stay in a lock, from the outermost acquire to the last release."""
+    """One holder's turn with a lock, from the outermost acquire to the last release."""
 
-    __slots__ = ("__weakref__", "_callbacks", "_entry", "_groups", "_lost", "_table")
+    __slots__ = ("__weakref__", "_callbacks", "_entry", "_lost", "_observers", "_table")
 
+    # Looked up late, since gevent may replace the class after this module has been imported.
     _new_event: Callable[[], Any] = staticmethod(lambda: threading.Event())  # noqa: PLW0108
 
     def __init__(self, table: _Table, entry: Entry) -> None:
         self._table, self._entry = table, entry
         self._lost: Any = None
         self._callbacks: tuple[OnLost, ...] = ()
-        self._groups: dict[bytes, Any] | None = None  # what is lost if this grant is
+        self._observers: tuple[Callable[[], object], ...] = ()
 
     @property
     def name(self) -> str:
@@ -61,7 +64,7 @@ class Grant:
     @property
     def remaining(self) -> float:
         """Seconds for which the grant stays valid without another renewal."""
-        return max(self._entry.deadline - self._table.runtime.now(), 0.0) if self.valid else 0.0
+        return max(self._entry.deadline - self._table.session.now(), 0.0) if self.valid else 0.0
 
     def check(self) -> None:
         """Raises `LockLostError` unless the grant is valid."""
@@ -71,7 +74,7 @@ class Grant:
     @property
     def lost(self) -> threading.Event:
         """Set when the lock is lost, though not when it is released."""
-        event: threading.Event = self._event()
+        event: threading.Event = self._lost_event()
         return event
 
     def transaction(self) -> Transaction:
@@ -82,33 +85,69 @@ class Grant:
         that fails while it runs does not undo the others, and `UnavailableError` leaves open
         whether they ran.
         """
-        return Transaction([self], self.check)
+        return Transaction(fence_of([self], self.check))
 
-    def _event(self) -> Any:
+    def _lost_event(self) -> Any:
         with self._table.mutex:
             self._lost = self._lost or self._new_event()
             if self._entry.loss:
                 self._lost.set()
             return self._lost
 
-    def _is_valid(self) -> bool:
-        return self.valid
-
-    def _is_owed(self) -> bool:
-        return self._entry.is_owed
-
-    def _on_lost(self, callback: OnLost | None) -> None:
-        if callback and callback not in self._callbacks:
-            self._callbacks += (callback,)
-
-    def _tell_loss(self) -> None:
-        if self._lost:
-            self._lost.set()
-        for group in list((self._groups or {}).values()):
-            group._tell_loss()
-        for callback in () if self._entry.is_claimed else self._callbacks:
-            self._callbacks = self._callbacks[1:]
-            self._table.runtime.call_back(callback, self)
-
     def __repr__(self) -> str:
         return f"<Grant {self.name!r} token={self.token} {'valid' if self.valid else 'ended'}>"
+
+
+def check_grant(grant: object) -> None:
+    if grant is not None and not isinstance(grant, Grant):
+        raise TypeError(f"grant must be a dlock.Grant, not {type(grant).__name__}")
+
+
+def new_event(grant: Grant) -> Any:
+    """An event of the same sort as `grant.lost`: threading's or asyncio's."""
+    return grant._new_event()
+
+
+def fence_of(grants: list[Grant], check: Callable[[], None]) -> Fence:
+    """`check` raises unless all of the grants are valid."""
+
+    def lose(index: int) -> None:
+        grant = grants[index]
+        grant._table.apply(grant._entry, Entry.lose, Loss.MISSING)
+        grant.check()
+
+    return Fence(grants[0]._table.session, lambda: [g._entry for g in grants], check, lose)
+
+
+def add_callback(grant: Grant, callback: OnLost) -> None:
+    """Has `callback(grant)` run in the background after a loss, where it may take its time."""
+    if callback not in grant._callbacks:
+        grant._callbacks += (callback,)
+
+
+def remove_callback(grant: Grant, callback: OnLost) -> None:
+    grant._callbacks = tuple(other for other in grant._callbacks if other is not callback)
+
+
+def add_observer(grant: Grant, observer: Callable[[], object]) -> None:
+    """Has `observer()` called at the moment of a loss, with the mutex held. It must not wait."""
+    with grant._table.mutex:
+        grant._observers += (observer,)
+        if grant._entry.loss:
+            observer()
+
+
+def remove_observer(grant: Grant, observer: Callable[[], object]) -> None:
+    with grant._table.mutex:
+        grant._observers = tuple(other for other in grant._observers if other != observer)
+
+
+def report_loss(grant: Grant, call_back: bool) -> None:
+    """It may be called again after Ctrl-C, and then runs no callback twice."""
+    if grant._lost:
+        grant._lost.set()
+    for observer in grant._observers:
+        observer()
+    for callback in grant._callbacks if call_back else ():
+        grant._callbacks = grant._callbacks[1:]
+        grant._table.session.runtime.call_back(callback, grant)

@@ -1,173 +1,203 @@
-"""Which of an owner's holds a release or an extension is for."""
+"""Releasing grants, and giving up entries that were never granted."""
 
 from __future__ import annotations
 
-from typing import Any, Self
+import contextlib
+from collections.abc import Iterable, Sequence
+from typing import Self
 
-from dlock._errors import DlockError, NotOwnerError
+from dlock._errors import ConflictError, DlockError, LockLostError, UnavailableError
 from dlock._protocol.options import Options
-from dlock._protocol.replies import DONE
+from dlock._protocol.replies import DONE, GONE
 from dlock._protocol.text import ms
 from dlock._session import holds
 from dlock._session.grant import Grant, lost_error
-from dlock._session.owners import Owner
-from dlock._session.session import Session
-from dlock._session.table import Row
-from dlock._state.entry import HELD, RELEASING, Entry
+from dlock._session.requests import Requester
+from dlock._session.table import SessionEntry, entry_of
+from dlock._session.wait import ANSWER_TIME, Wait
+from dlock._state.entry import HELD, LEAVING, RELEASING, Entry
+from dlock._transport.errors import is_outage
 from dlock._transport.request import Call
 
 
 class Release:
-    """A release in two parts: `begin` ends the hold here, and `send` tells Redis.
+    """Gives back so many holds of each of these grants, which belong to one session.
 
-    If `send` is cancelled or never runs, the background tells Redis instead.
+    It has two steps. `begin` ends the holds here, with no I/O, and `send` tells Redis. If `send`
+    fails, is cancelled or never runs, the renewer tells Redis instead. With a `delay`, Redis keeps
+    everyone out for that many seconds more.
     """
 
-    def __init__(
-        self,
-        session: Session,
-        options: Options,
-        caller: Owner,
-        count: int = 1,
-        grant: Grant | None = None,
-        delay: float | None = None,
-        taken: Grant | None = None,
-    ) -> None:
-        """It has to be `grant`, if that is given. What a block has `taken` is only preferred."""
-        self._taken: Any = taken
-        self._session, self._options, self._caller = session, options, caller
-        self._count, self._grant, self._delay = count, grant, delay
-        self._plan: list[tuple[Row, int, int]] | None = None  # entry, holds to give, its seq before
-        self._to_send: dict[Row, bool] = {}  # and whether this was its last hold
-        self._elsewhere = 0  # holds that a named owner must have through other clients
-        self._stale = 0  # holds that another client had released already, unknown to this one
-        self._call: Call | None = None
+    __slots__ = ("_delay", "_error", "_parts", "_seqs", "_to_send")
+
+    def __init__(self, parts: Sequence[tuple[Grant, int]], delay: float | None = None) -> None:
+        self._parts, self._delay = parts, delay
+        self._seqs: dict[SessionEntry, int] = {}  # each entry's `seq` from before this release
+        self._to_send: dict[SessionEntry, bool] = {}  # true if the entry's last hold is given back
         self._error: DlockError | None = None
-        self.refusal: NotOwnerError | None = None  # set by `begin` if there is nothing to release
 
     def begin(self) -> Self:
         """After Ctrl-C it may be called again, and then does only what is left."""
-        table = self._session.table
-        with table.mutex:
-            if self._plan is None:
-                self._plan = self._make_plan()
-            for row, count, seq in self._plan:
-                if row.seq == seq:
+        for grant, count in self._parts:
+            entry = entry_of(grant)
+            table = entry.table
+            with table.mutex:
+                if self._seqs.setdefault(entry, entry.seq) == entry.seq:
                     now = table.now()
-                    if now >= row.deadline:
-                        row.tick(now)
-                    if row.state is not HELD:
-                        self._error = lost_error(row)
-                    else:
-                        self._to_send[row] = count >= row.count - row.taken
+                    if now >= entry.deadline:
+                        entry.tick(now)
+                    if entry.state is HELD:
+                        self._to_send[entry] = count >= entry.holds
                         if self._delay is not None:
-                            row.release_at(now + self._delay)
-                    row.release(count, now)
-                table.settle(row)
+                            entry.keep_until(now + self._delay)
+                    else:
+                        self._error = self._error or lost_error(entry)
+                    entry.release(count, now)
+                table.settle(entry)
         return self
 
-    def _choices(self) -> list[Row]:
-        """The caller's own newest first. Then, of a handle or owner that is shared, the oldest."""
-        table, options, caller = self._session.table, self._options, self._caller
-        if self._grant:
-            row = self._grant._entry
-            assert isinstance(row, Row)
-            return [row] if row.is_owed and table.is_of(row, options, caller) else []
-        rows = table.owed(options, caller, any_flow=True)
-        mine = [row for row in reversed(rows) if row.caller is caller]
-        return mine + [row for row in rows if row.caller is not caller]
+    async def send(self) -> list[SessionEntry]:
+        """Raises `LockLostError` if a grant had been lost, after all the others are released.
 
-    def _make_plan(self) -> list[tuple[Row, int, int]]:
-        options, taken = self._options, self._taken
-        if taken and (row := taken._entry).is_owed and row.count - row.taken >= self._count:
-            return [(row, self._count, row.seq)]
-        plan, rest = [], self._count
-        for row in self._choices():
-            count = min(rest, row.holds)
-            plan.append((row, count, row.seq))
-            if not (rest := rest - count):
-                return plan
-        if options.named and not self._grant:
-            self._elsewhere = rest
-        elif not (self._grant and self._grant._entry.is_claimed):
-            self.refusal = options.not_held(options.name)
-        return []
-
-    def pipelined(self) -> Call | None:
-        """The call that `send` will make, if it is a plain release that can go out with others."""
-        row = next(iter(self._to_send), None)
-        if row and len(self._to_send) == 1 and row.state is RELEASING and not row.notifies:
-            self._call = holds.release_call(self._session, row)
-        return self._call
-
-    def cut_short(self) -> None:
-        """`send` will not run, so the background may as well start now."""
-        for row in self._to_send:
-            self._session.table.apply(row, Entry.release_failed, self._session.now())
-
-    async def send(self) -> None:
-        session, options = self._session, self._options
-        if self.refusal:
-            raise self.refusal
-        if self._elsewhere:
-            # These go first: if there are too few of them, nothing at all is released.
-            here = self._choices()
-            await _for_owner(session, options, here, count=self._elsewhere)
-            self._plan = [(row, row.holds, row.seq) for row in here if row.is_owed]
-            self.begin()
-        for row, last in self._to_send.items():
-            if last:
-                if found := await holds.send_release(session, row, self._call):
-                    self._found_nothing(row, found)
-                session.table.apply(row, Entry.end)
-            else:
-                await holds.restate(session, row, 0.0)
-                if row.loss and row.holds > 0:
-                    self._error = lost_error(row)
-        if self._stale:
-            await _for_owner(session, options, self._choices(), count=self._stale)
+        Returns the entries that another client had released already, unknown to this one.
+        """
+        elsewhere = []
+        try:
+            sent = await self._send_together() if len(self._to_send) > 1 else {}
+            for entry, is_last in self._to_send.items():
+                try:
+                    if not is_last:
+                        await _send_count(entry)
+                        continue
+                    found = await _send_release(entry, sent.get(entry))
+                    if found == GONE:
+                        entry.table.apply(entry, Entry.on_nothing_to_release)
+                        self._error = self._error or lost_error(entry)
+                    elif found == DONE:
+                        elsewhere.append(entry)
+                    entry.table.apply(entry, Entry.on_gone)
+                except UnavailableError:
+                    raise  # the caller should not have to wait out the outage once for each
+                except DlockError as error:
+                    self._error = self._error or error
+        except BaseException:
+            self.leave_to_renewer()
+            raise
         if self._error:
             raise self._error
+        return elsewhere
 
-    def _found_nothing(self, row: Row, found: bytes) -> None:
-        options, table = self._options, self._session.table
-        if found == DONE and options.has_job:
-            return  # another worker has just claimed it
-        if found == DONE and options.named and not self._grant:
-            self._stale += 1
-        elif found == DONE and options.named:
-            self._error = options.not_held(options.name)
-        else:
-            table.apply(row, Entry.found_lost)
-            self._error = lost_error(row)
+    async def _send_together(self) -> dict[SessionEntry, Call]:
+        """Makes the first attempt for all plain releases in one round trip."""
+        plain = [entry for entry in self._to_send if entry.state is RELEASING and not entry.pending]
+        sent = {entry: _release_call(entry) for entry in plain}
+        if plain:
+            await plain[0].table.session.pipeline(plain[0].options, list(sent.values()), None)
+        return sent
 
-
-async def extend(session: Session, options: Options, caller: Owner, span: float | None) -> None:
-    table = session.table
-    rows = table.owed(options, caller, any_flow=True)
-    if options.named and not any(table.is_valid(row) or not options.detached for row in rows):
-        try:
-            await _for_owner(session, options, [], span=ms(span or options.lease))
-        except NotOwnerError:
-            if not rows:
-                raise
-        else:
-            options.lapsed = None
-            return
-    if not rows:
-        raise options.not_held(options.name)
-    for row in rows:
-        if table.is_valid(row):
-            await holds.restate(session, row, span or row.options.lease)
-        if row.loss:
-            raise lost_error(row)
+    def leave_to_renewer(self) -> None:
+        """`send` will not finish, so the renewer may as well start now."""
+        for entry in self._to_send:
+            entry.table.apply(entry, Entry.on_release_failed, entry.table.now())
 
 
-async def _for_owner(session: Session, options: Options, here: list[Row], **fields: object) -> None:
-    """Acts on a named owner's holds, other than those that are seen to `here`."""
-    fields |= {"owner": (options.owner or b"").decode(), "mode": options.mode}
-    fields["except"] = {row.id.decode(): True for row in here}
+async def _send_count(entry: SessionEntry) -> None:
+    await holds.update(entry, 0.0)
+    if entry.loss and entry.holds > 0:
+        raise lost_error(entry)
+
+
+def _release_call(entry: SessionEntry) -> Call:
+    """Makes the caller the sender of an entry's release, in the renewer's place."""
+    now = entry.table.now()
+    with entry.table.mutex:
+        entry.on_release_sent(now)
+    return entry.release_call(now)
+
+
+async def _send_release(
+    entry: SessionEntry,
+    call: Call | None = None,
+    wait: Wait | None = None,
+    retry_until: float | None = None,
+) -> bytes | None:
+    """Takes an entry out of Redis. If this raises, the renewer goes on trying.
+
+    Returns what Redis found: GONE for no entry, DONE for one that another client had released, and
+    None if an earlier copy of this same release could be the reason.
+    """
+    session, options = entry.table.session, entry.options
     try:
-        await session.once(options, "for_owner", options.lease, **fields)
-    except NotOwnerError:
-        raise options.not_held(options.name) from None
+        call = call or _release_call(entry)
+        if entry.pending:
+            await holds.send_pending(entry)
+        reply = await session.call(options, call, wait, retry_until)
+    except ConflictError:
+        return GONE
+    except BaseException:
+        entry.table.apply(entry, Entry.on_release_failed, session.now())
+        raise
+    if reply.unfinished:
+        await session.finish_serving(options, reply)
+    return reply.statuses[0].role if entry.releases_sent == 1 and not call.unanswered else None
+
+
+async def finish_pending_release(entry: SessionEntry, wait: Wait) -> None:
+    """While Redis still has an entry that was given up here, the name looks busy to its owner."""
+    if entry.state in LEAVING:
+        with contextlib.suppress(LockLostError):
+            await holds.send_pending(entry)
+        await _send_release(entry, wait=wait)
+        entry.table.apply(entry, Entry.on_gone)
+
+
+async def give_up(entry: SessionEntry, error: BaseException | None = None) -> None:
+    """Ends an entry that nobody is going to release, such as that of an acquire that failed."""
+    entry.table.apply(entry, Entry.release_all, entry.table.now())
+    await remove_from_redis(entry, error)
+
+
+async def remove_from_redis(entry: SessionEntry, error: BaseException | None = None) -> None:
+    """Sends the entry's release now if that is quick, and otherwise leaves it to the renewer.
+
+    `error` is what the caller is about to raise.
+    """
+    hopeless = isinstance(error, GeneratorExit) or is_outage(error and error.__cause__)
+    if entry.state in LEAVING and not hopeless:
+        with contextlib.suppress(DlockError):
+            await _send_release(entry, retry_until=entry.table.now() + ANSWER_TIME / 2)
+            entry.table.apply(entry, Entry.on_gone)
+
+
+async def remove_together(entries: list[SessionEntry], wait: Wait) -> None:
+    """Makes one attempt, in one round trip, at the releases of entries that are given up."""
+    if not entries:
+        return
+    table, batch = entries[0].table, [_release_call(entry) for entry in entries]
+    try:
+        await table.session.pipeline(entries[0].options, batch, wait)
+    finally:
+        for entry, call in zip(entries, batch, strict=True):
+            if isinstance(call.outcome, bytes):
+                table.apply(entry, Entry.on_gone)
+            else:
+                table.apply(entry, Entry.on_release_failed, table.now())
+
+
+async def act_for_owner(
+    session: Requester,
+    options: Options,
+    *,
+    release: int | None = None,
+    extend: float = 0.0,
+    besides: Iterable[Entry] = (),
+) -> None:
+    """Releases so many of a named owner's holds, or else extends them all, whoever took them.
+
+    Raises `NotOwnerError`, and changes nothing, if the owner has too few `besides` those entries.
+    """
+    assert options.owner
+    fields: dict[str, object] = {"span": ms(extend)} if release is None else {"count": release}
+    fields |= {"owner": options.owner.decode(), "mode": options.mode}
+    fields["except"] = {entry.id.decode(): True for entry in besides}
+    await session.once(options, "for_owner", options.lease, **fields)

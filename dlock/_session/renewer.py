@@ -1,4 +1,4 @@
-"""The background pass over a client's entries: it renews them, loses them, and clears them up."""
+"""The background work for a client's entries: renewals, expiry checks, and leftover releases."""
 
 from __future__ import annotations
 
@@ -11,209 +11,220 @@ from typing import NamedTuple
 
 from dlock._errors import ConflictError, NoThread
 from dlock._protocol import calls, replies
-from dlock._protocol.calls import Notify
 from dlock._protocol.options import Options
 from dlock._protocol.replies import Reply
 from dlock._runtime.deadline import NEVER, Deadline
 from dlock._runtime.worker import Worker
 from dlock._session.expiry import Check
-from dlock._session.table import Row, Table
-from dlock._session.wait import GRACE
-from dlock._state.entry import HELD, QUEUED, RELEASING, REQUESTING, Entry, Renewal
+from dlock._session.table import SessionEntry, Table
+from dlock._session.wait import ANSWER_TIME
+from dlock._state.entry import HELD, LEAVING, QUEUED, REQUESTING, Entry, Loss, Renewal
 from dlock._transport.request import Call
-from dlock._transport.router import Router
 from dlock._transport.settings import Address
 
-PER_CALL = 50  # updates in one script call, which keeps it short
+PER_CALL = 50  # updates in one script call, which keeps the call short
 PER_ROUND = 250  # updates in one round trip
 
 
 class Renewer:
-    def __init__(self, table: Table, router: Router, listen: Callable[[Row], object]) -> None:
-        self._table, self._router, self._listen = table, router, listen
+    """The timer's thread or task decides what is due, and a `Batch` with its own one sends it."""
+
+    def __init__(self, table: Table, listen: Callable[[SessionEntry], object]) -> None:
+        self._table, self._listen = table, listen
         self._batches: dict[tuple[Address, float], Batch] = {}
         table.timers.visit = self._visit
 
-    def batch(self, options: Options) -> Batch:
-        """A short lease must not wait for a slow round of long ones, nor for another node.
+    def queue(self, options: Options, entry: SessionEntry | None = None) -> None:
+        """Has an entry's renewal or release sent, or without an entry an expiry check.
 
-        So each node has a batch for each power of two of the lease, up to 8 seconds.
+        A short lease must not wait for a slow round of long ones, nor for another node. So each
+        node has a batch for each power of two of the lease, up to 8 seconds.
         """
         patience = min(2.0 ** math.floor(math.log2(options.lease)) / 3, 2.0)
-        which = self._router.locate(options.key), patience
+        which = self._table.session.router.locate(options.key), patience
         if which not in self._batches:
-            self._batches[which] = Batch(self._table, self._router, patience)
-        return self._batches[which]
+            self._batches[which] = Batch(self._table, patience)
+        self._batches[which].add(options, entry)
 
-    def _visit(self, row: Row | Check, now: float) -> None:
-        table = self._table
-        if isinstance(row, Check):
-            if table.checks.is_due(row, now):
-                self.batch(row.options).add(row.options)
-            return
-        options = row.options
-        row.tick(now)
-        table.give_up_if_orphaned(row)
-        if row.state is HELD and options.renew and not options.owner and not row.is_wanted:
-            row.lose("its owner ended without releasing it")
-            row.release(row.holds, now)
-        if now >= row.send_at:
-            self.batch(options).add(options, row)
-            row.batched(now)
-        if now >= row.listen_at:
-            if row.state is HELD:
-                with contextlib.suppress(NoThread):  # its renewals will bring the news
-                    self._listen(row)
-            row.listen_at = math.inf
-        table.settle(row)
-        if row.state is REQUESTING:
-            table.timers.add(row, now + options.lease / 3)  # its call may yet fail
+    def _visit(self, item: SessionEntry | Check, now: float) -> None:
+        if not isinstance(item, Check):
+            self._visit_entry(item, now)
+        elif self._table.checks.is_due(item, now):
+            self.queue(item.options)
+
+    def _visit_entry(self, entry: SessionEntry, now: float) -> None:
+        table, options = self._table, entry.options
+        entry.tick(now)
+        table.release_if_call_failed(entry)
+        if entry.state is HELD and options.renew and not entry.holder.is_alive():
+            entry.lose(Loss.HOLDER_ENDED)
+            entry.release_all(now)
+        if now >= entry.send_at:
+            self.queue(options, entry)
+            entry.schedule_next_send(now)
+        if now >= entry.listen_at:
+            if entry.state is HELD:
+                with contextlib.suppress(NoThread):  # the replies to renewals also report a loss
+                    self._listen(entry)
+            entry.listen_at = math.inf
+        table.settle(entry)
+        if entry.state is REQUESTING:
+            table.timers.add(entry, now + options.lease / 3)  # for `release_if_call_failed`
 
     def retire(self) -> None:
+        """Ends the background jobs. What is queued is left for `flush`."""
         self._table.timers.retire()
         for batch in self._batches.values():
             batch.retire()
+
+    async def flush(self) -> None:
+        for batch in list(self._batches.values()):
+            await batch.flush()
 
 
 class _Sent(NamedTuple):
     options: Options
     call: Call
-    updates: list[tuple[Row, Renewal | None]]  # None: a release
-    notify: Notify | None = None  # if the call is a notify that has to precede a release
+    updates: list[tuple[SessionEntry, Renewal | None]]  # None stands for a release
+    pending: object = None  # set if the call is one of `Entry.pending`, and not an update
 
 
 class Batch:
     """What is due for one node. It goes out together, many names to a round trip."""
 
-    def __init__(self, table: Table, router: Router, patience: float) -> None:
-        self._table, self._router, self._patience = table, router, patience
-        self._worker = Worker(table.runtime, "dlock-renewer", self._step)
-        self._due: OrderedDict[tuple[bytes, str, bool], tuple[Options, OrderedDict[Row, None]]]
-        self._due = OrderedDict()
+    def __init__(self, table: Table, patience: float) -> None:
+        self._table, self._session, self._patience = table, table.session, patience
+        self._worker = Worker(table.session.runtime, "dlock-renewer", self._step)
+        # By key, kind, and whether it is an expiry check, which has to be a call of its own
+        self._due: OrderedDict[
+            tuple[bytes, str, bool], tuple[Options, OrderedDict[SessionEntry, None]]
+        ] = OrderedDict()
 
-    def add(self, options: Options, row: Row | None = None) -> None:
-        """Without an entry, it is an expiry check."""
-        place = options.key, options.kind, row is None  # only a call without updates ends a nap
-        _, rows = self._due.setdefault(place, (options, OrderedDict()))
-        if row:
-            rows[row] = None
+    def add(self, options: Options, entry: SessionEntry | None = None) -> None:
+        which = options.key, options.kind, entry is None
+        _, entries = self._due.setdefault(which, (options, OrderedDict()))
+        if entry:
+            entries[entry] = None
         try:
-            if not self._table.closed:
+            if not self._session.closed:
                 self._worker.wake()
-        except NoThread:  # a hold must not go unrenewed, so the timer's own thread has to do
+        except NoThread:  # a hold must not go unrenewed, so the timer's own thread has to do it
             self._table.timers.chores.append(self._step)
 
     def retire(self) -> None:
         self._worker.retire()
 
     async def _step(self) -> float:
-        while self._due and not self._table.closed:
-            await self._round(NEVER)
+        while self._due and not self._session.closed:
+            await self._send_round(NEVER)
         return math.inf
 
     async def flush(self) -> None:
         """Sends all that is due from the caller's own thread or task, while Redis answers."""
-        now, parker = self._table.now, self._table.runtime.parker()
-        failures, until = 0, now() + GRACE
+        now, parker = self._table.now, self._session.runtime.parker()
+        failures, until = 0, now() + ANSWER_TIME
         while self._due and failures < 3 and now() < until:
-            if await self._round(Deadline(max(until, now() + 0.05))):
-                until = now() + GRACE
+            if await self._send_round(Deadline(max(until, now() + 0.05))):
+                until = now() + ANSWER_TIME
             else:
                 failures += 1
                 await parker.park(now() + 0.01)
-        self._due.clear()
+        with self._table.mutex:
+            self._due.clear()
 
-    async def _round(self, deadline: Deadline) -> bool:
+    async def _send_round(self, deadline: Deadline) -> bool:
         """Returns whether Redis answered."""
+        session = self._session
         with self._table.mutex:
             # Once the client is closed, `flush` alone sends: at exit nobody waits for the worker.
-            taken = [] if self._table.closed and deadline is NEVER else self._take()
+            round = [] if session.closed and deadline is NEVER else self._next_round()
         try:
-            if taken:
-                patience = GRACE / 2 if self._table.closed else self._patience_for(taken)
-                await self._router.send([one.call for one in taken], patience, deadline, True)
+            if round:
+                patience = ANSWER_TIME / 2 if session.closed else self._patience_for(round)
+                await session.router.send([sent.call for sent in round], patience, deadline, True)
         finally:
             with self._table.mutex:
-                answered = [self._settle(one) for one in taken]
-        return any(answered) or not taken
+                answered = [self._on_outcome(sent) for sent in round]
+        return any(answered) or not round
 
-    def _take(self) -> list[_Sent]:
-        taken: list[_Sent] = []
+    def _next_round(self) -> list[_Sent]:
+        """Names take turns, so that one with many waiters does not delay another's renewal."""
+        round: list[_Sent] = []
         room = PER_ROUND
         while self._due and room > 0:
-            place, (options, due) = self._due.popitem(last=False)
-            rows = [due.popitem(last=False)[0] for _ in range(min(len(due), PER_CALL))]
+            which, (options, due) = self._due.popitem(last=False)
+            entries = [due.popitem(last=False)[0] for _ in range(min(len(due), PER_CALL))]
             if due:
-                self._due[place] = options, due
-            taken += self._calls_for(options, rows)
-            room -= len(rows) or 1
-        return taken
+                self._due[which] = options, due
+            round += self._calls_for(options, entries)
+            room -= len(entries) or 1
+        return round
 
-    def _calls_for(self, options: Options, rows: list[Row]) -> list[_Sent]:
-        now, notifies, texts = self._table.now(), [], []
-        updates: list[tuple[Row, Renewal | None]] = []
-        for row in rows:
-            if row.state is RELEASING and row.notifies:
-                call = calls.notify(row, row.notifies[0])
-                notifies.append(_Sent(options, call, [(row, None)], row.notifies[0]))
-            elif row.state is RELEASING:
-                row.releasing(now)
-                updates.append((row, None))
-                texts.append(calls.leave(row, now))
-            elif row.state in (QUEUED, HELD):
-                updates.append((row, renewal := row.renewal()))
-                texts.append(calls.keep(row, renewal.lease))
-        if rows and not updates:
-            return notifies
-        holds = [row for row, one in updates if one and one.state is HELD and one.lease]
-        if len(holds) == len(updates) == 1 and holds[0].options.thin and holds[0].count == 1:
-            call = calls.renew_thin(holds[0])
-        else:
-            call = calls.update(options, self._table.id, texts)
+    def _calls_for(self, options: Options, entries: list[SessionEntry]) -> list[_Sent]:
+        now, client, pending, texts = self._table.now(), self._session.id, [], []
+        updates: list[tuple[SessionEntry, Renewal | None]] = []
+        for entry in entries:
+            if entry.state in LEAVING and entry.pending:
+                request = entry.pending[0]
+                pending.append(_Sent(options, request(), [(entry, None)], request))
+            elif entry.state in LEAVING:
+                entry.on_release_sent(now)
+                updates.append((entry, None))
+                texts.append(calls.leave(entry, now))
+            elif entry.state in (QUEUED, HELD):
+                updates.append((entry, renewal := entry.renewal()))
+                texts.append(calls.keep(entry, renewal.lease))
+        if entries and not updates:
+            return pending
+        holds = [entry for entry, one in updates if one and one.state is HELD and one.lease]
+        alone = len(holds) == len(updates) == 1
+        call = calls.renew(holds[0], client) if alone else calls.update(options, client, texts)
         call.confirm = calls.GRANTS if holds else None
         call.frees = any(renewal is None for _, renewal in updates)
-        return [*notifies, _Sent(options, call, updates)]
+        return [*pending, _Sent(options, call, updates)]
 
-    def _patience_for(self, taken: list[_Sent]) -> float:
+    def _patience_for(self, round: list[_Sent]) -> float:
         """Half of the shortest time left, so that after a failure there is time for more tries."""
-        holds = (row for one in taken for row, _ in one.updates if row.state is HELD)
-        left = min((row.deadline for row in holds), default=math.inf) - self._table.now()
+        holds = (entry for sent in round for entry, _ in sent.updates if entry.state is HELD)
+        left = min((entry.deadline for entry in holds), default=math.inf) - self._table.now()
         return max(min(left / 2, self._patience), 0.1)
 
-    def _settle(self, sent: _Sent) -> bool:
+    def _on_outcome(self, sent: _Sent) -> bool:
+        """Returns whether Redis answered."""
         table, options, now = self._table, sent.options, self._table.now()
         reply = replies.read(sent.call, options.name)
-        if isinstance(reply, Reply) and sent.notify:
-            row = sent.updates[0][0]
-            table.apply(row, Entry.notified, sent.notify, reply.statuses[0], reply.unfinished)
-            self.add(options, row)
+        if isinstance(reply, Reply) and sent.pending:
+            entry, status = sent.updates[0][0], reply.statuses[0]
+            table.apply(entry, Entry.on_pending_reply, sent.pending, status, reply.unfinished)
+            self.add(options, entry)
             return True
         if isinstance(reply, Reply):
             statuses, expiry = reply.statuses, reply.expiry
             if reply.unfinished:
                 self.add(options)
-        elif isinstance(reply, ConflictError):
+        elif isinstance(reply, ConflictError):  # the key is someone else's now
             statuses, expiry = [replies.MISSING] * len(sent.updates), math.inf
         else:
-            self._failed(sent, reply)
+            self._retry_later(sent, reply)
             return False
-        for (row, renewal), status in zip(sent.updates, statuses, strict=True):
+        for (entry, renewal), status in zip(sent.updates, statuses, strict=True):
             if renewal:
-                table.apply(row, Entry.renewed, renewal, status, sent.call.sent, now)
+                table.apply(entry, Entry.on_renewal, renewal, status, sent.call.sent, now)
             else:
-                table.apply(row, Entry.end)
-            if row.state is QUEUED:
-                table.checks.book(options, now, expiry, row)
+                table.apply(entry, Entry.on_gone)
+            if entry.state is QUEUED:
+                table.checks.book(options, now, expiry, entry)
         table.checks.book(options, now, expiry)
         return True
 
-    def _failed(self, sent: _Sent, error: Exception) -> None:
+    def _retry_later(self, sent: _Sent, error: Exception) -> None:
         table, options, now = self._table, sent.options, self._table.now()
         table.log(logging.DEBUG, "could not renew %r: %s", options.name, error)
         pause = min(options.lease / 20, 0.25)
         table.checks.book(options, now, pause)
-        for row, renewal in sent.updates:
-            if table.closed:
-                self.add(options, row)
+        for entry, renewal in sent.updates:
+            if self._session.closed:
+                self.add(options, entry)
             else:
-                table.apply(row, Entry.ask_by if renewal else Entry.release_failed, now + pause)
+                event = Entry.check_by if renewal else Entry.on_release_failed
+                table.apply(entry, event, now + pause)

@@ -11,7 +11,7 @@ from typing import Any, Protocol
 from dlock._runtime.base import Lock, Runtime
 from dlock._runtime.worker import Worker
 
-VISITS = 1000  # before the event loop gets a turn
+VISITS = 1000  # in a row, before the event loop gets a turn
 
 
 class Item(Protocol):
@@ -19,7 +19,7 @@ class Item(Protocol):
 
 
 class Timers:
-    """Calls `visit(item, now)` with the mutex held. It does no I/O, so Redis cannot delay it."""
+    """Calls `visit(item, now)` with the mutex held. Visits do no I/O, so Redis delays none."""
 
     def __init__(self, runtime: Runtime, mutex: Lock) -> None:
         self.visit: Callable[[Any, float], None]
@@ -28,8 +28,9 @@ class Timers:
         self._heap: list[tuple[float, int, Item]] = []
         self._order = itertools.count()
         self._compact_at = 64
-        self._armed = math.inf
-        self.chores: list[Callable[[], Awaitable[object]]] = []  # for which no thread would start
+        self._armed = math.inf  # when the worker will wake by itself
+        # Jobs that the timer's own thread has to run, because Python would start no other.
+        self.chores: list[Callable[[], Awaitable[object]]] = []
 
     def add(self, item: Item, when: float) -> None:
         """Visits the item no later than `when`. Call it with the mutex held."""
@@ -44,11 +45,13 @@ class Timers:
         item.visit_at = when
 
     def _compact(self) -> None:
-        rows = [row for row in self._heap if row[0] == row[2].visit_at]
-        heapq.heapify(rows)
-        self._heap, self._compact_at = rows, 2 * len(rows) + 64
+        """A visit that is moved or called off stays in the heap until now."""
+        live = [booked for booked in self._heap if booked[0] == booked[2].visit_at]
+        heapq.heapify(live)
+        self._heap, self._compact_at = live, 2 * len(live) + 64
 
     def _pop_due(self) -> bool:
+        """Makes the next visit that is due. False if there is none."""
         if not self._heap:
             self._armed = math.inf
             return False

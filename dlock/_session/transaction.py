@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any, Literal, NoReturn, Self
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple, NoReturn, Self
 
 from redis.commands.core import DataAccessCommands
 
@@ -11,17 +11,27 @@ from dlock._errors import ConflictError, UnavailableError
 from dlock._protocol import commands
 from dlock._protocol.replies import Reply
 from dlock._runtime.threads import run
-from dlock._state.entry import MISSING, Entry
+from dlock._session.requests import Requester
+from dlock._state.entry import Entry
+
+
+class Fence(NamedTuple):
+    """The grants that Redis must still have for a transaction to run."""
+
+    session: Requester
+    entries: Callable[[], list[Entry]]  # those that are behind the grants now
+    check: Callable[[], None]  # raises `LockLostError` unless all are valid by the local clock
+    lose: Callable[[int], None]  # marks the nth as lost, and raises `LockLostError`
 
 
 class BaseTransaction(DataAccessCommands):
     _is_async_client: Literal[False] = False  # by which type checkers choose redis-py's overloads
     _event_dispatcher: Any = None
 
-    def __init__(self, grants: Sequence[Any], check: Callable[[], None]) -> None:
-        self._grants, self._check = grants, check
-        self._locks = [grant._entry.options for grant in grants]
-        self._commands: list[commands.Command] | None = None  # outside its block
+    def __init__(self, fence: Fence) -> None:
+        self._fence = fence
+        self._locks = [entry.options for entry in fence.entries()]
+        self._commands: list[commands.Command] | None = None  # None outside the `with` block
         self._results: list[Any] | None = None
 
     @property
@@ -71,7 +81,7 @@ class BaseTransaction(DataAccessCommands):
         reply = await self._send(queued)
         verdict, _, rest = reply.answer.partition(b" ")
         if verdict == b"lost":
-            _lose(self._grants[int(rest) - 1])
+            self._fence.lose(int(rest) - 1)
         elif verdict == b"apart":
             raise ValueError("in a Cluster, a transaction needs all of its locks in one slot")
         elif verdict == b"repeated":
@@ -88,24 +98,17 @@ class BaseTransaction(DataAccessCommands):
                 raise result
 
     async def _send(self, queued: list[commands.Command]) -> Reply:
-        self._check()
-        held = [{"id": g._entry.id.decode(), "token": str(g.token)} for g in self._grants]
+        self._fence.check()
+        held = [{"id": e.id.decode(), "token": str(e.token)} for e in self._fence.entries()]
         words = [lock.key for lock in self._locks] + [w for one in queued for w in one.words]
         sizes = [len(one.words) for one in queued]
-        request = self._grants[0]._table.numbered
         try:
-            reply: Reply = await request(
+            return await self._fence.session.numbered(
                 self._locks[0], "transaction", tuple(words), grants=held, sizes=sizes
             )
         except ConflictError:
-            _lose(self._grants[0])
+            self._fence.lose(0)
             raise
-        return reply
-
-
-def _lose(grant: Any) -> None:
-    grant._table.apply(grant._entry, Entry.lose, MISSING)
-    grant.check()
 
 
 class Transaction(BaseTransaction):

@@ -9,9 +9,8 @@ from dlock import _checks
 from dlock._errors import Interrupted
 from dlock._runtime.base import Parker, Runtime, Stream, log, result_of
 from dlock._runtime.deadline import NEVER, Deadline
-from dlock._session.owners import Block
 
-GRACE = 1.0  # seconds that Redis is given to answer, however short the timeout
+ANSWER_TIME = 1.0  # seconds that Redis is given to answer, however short the timeout
 
 OnQueued = Callable[[int], object]
 
@@ -47,16 +46,7 @@ def check_wait(interrupt: object, on_queued: object) -> None:
 class Wait:
     """One call that may have to wait."""
 
-    __slots__ = (
-        "_interrupt",
-        "_name",
-        "_parker",
-        "_runtime",
-        "block",
-        "deadline",
-        "failed",
-        "on_queued",
-    )
+    __slots__ = ("_interrupt", "_name", "_parker", "_runtime", "deadline", "failed", "on_queued")
 
     def __init__(
         self,
@@ -75,22 +65,25 @@ class Wait:
         # A call that fails sets this first, in a statement that a second Ctrl-C cannot precede.
         # The session then gives up the call's entries, should its own clean-up not get that far.
         self.failed = False
-        self.block: Callable[[], Block | None] | None = None  # a weak reference, if `with` called
 
     def is_over(self) -> bool:
         return self._runtime.now() >= self.deadline
 
     def first_try(self) -> Deadline:
-        """A first attempt gets most of the grace, however long this process was held up."""
-        return NEVER if self.deadline == math.inf else Deadline(self.deadline + GRACE, GRACE * 0.75)
+        """A first attempt gets most of `ANSWER_TIME`, however long this process was held up."""
+        if self.deadline == math.inf:
+            return NEVER
+        return Deadline(self.deadline + ANSWER_TIME, ANSWER_TIME * 0.75)
 
-    async def queued(self, place: bytes) -> None:
+    async def report_place(self, place: bytes) -> None:
+        """Logs that the call has to wait, and calls `on_queued` the first time."""
         log.debug("waiting for %r", self._name)
         if self.on_queued and place:
             callback, self.on_queued = self.on_queued, None
             await result_of(callback(int(place)))
 
     def check(self) -> None:
+        """Raises if the wait's `Interrupt` has been set."""
         if self._interrupt and self._interrupt._set:
             raise Interrupted("the wait was interrupted", self._name)
 
@@ -104,10 +97,10 @@ class Wait:
         """On a `stream`, a thread may read its own wake-up, which saves a switch of threads."""
         parker = self.parker
         if self._interrupt:
-            return self._park_unless(self._interrupt, parker, until, stream)
+            return self._park_interruptibly(self._interrupt, parker, until, stream)
         return stream.park(parker, until) if stream else parker.park(until)
 
-    async def _park_unless(
+    async def _park_interruptibly(
         self, interrupt: Interrupt, parker: Parker, until: float, stream: Stream | None
     ) -> None:
         try:

@@ -4,44 +4,100 @@ Exclusion rests on three rules:
 
 1. A deadline is counted from before the request that earned it was sent.
 2. A deadline and a grant count together only if they name the same stamp. Redis gives an entry a
-   new stamp each time that it creates it, so a grant from an earlier stay cannot be believed.
+   new stamp each time that it creates the entry, so a grant to an earlier incarnation is ignored.
 3. A hold whose deadline has been seen to pass stays lost, whatever Redis says afterwards.
 
-Only the methods here change an entry. Each is an event, and takes the time as an argument. What is
-then to be done follows from the fields alone: a caller with `news` is unparked, a `loss` is told,
-and at `send_at` Redis is sent a renewal or the release. So work that Ctrl-C cuts short is still
-owed afterwards. The session's `Table.settle` does it. docs/concepts/internals.md has a table.
+Only the methods here change an entry, and they change its state only as `TRANSITIONS` allows. They
+take the time as an argument, and do no I/O. What the client has to do next can be read from the
+fields: unpark a caller that has a `message`, report a `loss`, and at `send_at` send a renewal or
+the release. So if Ctrl-C cuts that work short, the next `Table.settle` still finds it to do.
 """
 
 from __future__ import annotations
 
 import enum
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
 
-from dlock._protocol.calls import Notify
 from dlock._protocol.options import Options
 from dlock._protocol.replies import ASIDE, DONE, GONE, HOLD, TRY_AGAIN, WAIT, Status
 
 
-class State(enum.Enum):
-    REQUESTING = enum.auto()  # its caller is asking Redis, or is about to
-    QUEUED = enum.auto()  # Redis has it as a waiter
+class State(enum.StrEnum):
+    REQUESTING = enum.auto()  # the caller is asking Redis, or is about to
+    QUEUED = enum.auto()  # Redis has the entry as a waiter
     HELD = enum.auto()
-    SUSPENDED = enum.auto()  # a hold that is being swapped for a wait on a condition
-    LOST = enum.auto()  # no longer held, and its owner has yet to release it
-    RELEASING = enum.auto()  # given up here; Redis has yet to hear of it
+    SUSPENDED = enum.auto()  # the hold is being exchanged for a wait on a condition
+    LOST = enum.auto()  # no longer held, and the holder has yet to release it
+    REMOVING = enum.auto()  # as LOST, while the client takes the entry out of Redis
+    RELEASING = enum.auto()  # released or given up here, and Redis has yet to confirm that
+    RELEASED_ELSEWHERE = enum.auto()  # another client has ended it, so no release is needed
     ENDED = enum.auto()
 
 
-REQUESTING, QUEUED, HELD, SUSPENDED, LOST, RELEASING, ENDED = State
+REQUESTING, QUEUED, HELD, SUSPENDED, LOST, REMOVING, RELEASING, RELEASED_ELSEWHERE, ENDED = State
 
-EXPIRED = "its lease ran out"
-BROKEN = "it was broken"
-MISSING = "Redis no longer has it; it was broken, or Redis lost its data"
-RELEASED_ELSEWHERE = "another client released it for its owner"
+Event = Literal[
+    "ask",  # the caller is about to send a request
+    "queue",  # the reply says that the entry waits
+    "grant",  # a reply or a message grants it, under the right stamp and before the deadline
+    "suspend",  # a wait on a condition begins
+    "resume",  # Redis has refused that wait
+    "lose",  # see `Loss`
+    "remove",  # a lost entry is to free the name now, and not when its lease ends
+    "release",  # the last release, a timeout, a cancellation or a close
+    "release elsewhere",  # another client has released it for its owner, or taken it over
+    "gone",  # Redis is known not to have it
+]
 
-HEAD_START = 0.1  # seconds for the caller to send a release, before the background does
+# An event that a state does not list changes nothing: replies and messages may come at any time.
+TRANSITIONS: dict[State, dict[Event, State]] = {
+    REQUESTING: {
+        "ask": REQUESTING,
+        "queue": QUEUED,
+        "grant": HELD,
+        "lose": LOST,
+        "release": RELEASING,
+    },
+    QUEUED: {"ask": REQUESTING, "grant": HELD, "lose": LOST, "release": RELEASING},
+    HELD: {
+        "suspend": SUSPENDED,
+        "lose": LOST,
+        "release": RELEASING,
+        "release elsewhere": RELEASED_ELSEWHERE,
+    },
+    SUSPENDED: {"resume": HELD, "release": RELEASING, "gone": ENDED},
+    LOST: {"remove": REMOVING, "release": RELEASING},
+    REMOVING: {"release": RELEASING, "gone": LOST},
+    RELEASING: {"gone": ENDED},
+    RELEASED_ELSEWHERE: {},
+    ENDED: {},
+}
+
+WAITING = frozenset({REQUESTING, QUEUED})
+UNRELEASED = frozenset({HELD, LOST, REMOVING})  # the holder has yet to release the entry
+LEAVING = frozenset({REMOVING, RELEASING})  # a release has to be sent to Redis
+FINAL = frozenset({RELEASED_ELSEWHERE, ENDED})
+
+
+class Loss(enum.Enum):
+    """Why a hold ended without its holder's release. The values are for error messages."""
+
+    EXPIRED = "its lease ran out"
+    BROKEN = "it was broken"
+    MISSING = "Redis no longer has it; it was broken, or Redis lost its data"
+    OVERWRITTEN = "its key has been taken over"
+    RELEASED_ELSEWHERE = "another client released it for its owner"
+    HOLDER_ENDED = "its owner ended without releasing it"
+    MISSING_AT_WAIT = "Redis no longer had it when the wait began"
+    NOT_REGAINED = "a wait on a condition could not get it back"
+    CLOSED = "the client was closed"
+    FORKED = "it belongs to the parent process"
+    LOOP_ENDED = "its event loop has ended"
+
+
+HEAD_START = 0.1  # seconds for the caller to begin sending a release, before the renewer does
 
 
 def trusted(lease: float) -> float:
@@ -50,7 +106,7 @@ def trusted(lease: float) -> float:
 
 
 class Renewal(NamedTuple):
-    """An entry as it stood when it was renewed: the reply speaks of that."""
+    """An entry as it stood when a renewal was sent, which is what the reply is about."""
 
     state: State
     stamp: bytes
@@ -59,268 +115,264 @@ class Renewal(NamedTuple):
 
 class Entry:
     __slots__ = (
-        "anew", "attachment", "barged", "count", "deadline", "finished", "free_at", "id", "loss",
-        "news", "notifies", "options", "owner", "queued", "releases", "result", "send_at", "seq",
-        "stamp", "state", "taken", "terms", "ticket", "token", "unanswered", "who",
+        "count", "deadline", "fields", "free_at", "had_to_wait", "id", "loss", "message", "options",
+        "owner", "pending", "refuses_reentry", "released_elsewhere", "releases_sent", "result",
+        "send_at", "seq", "stamp", "state", "ticket", "token", "unanswered", "who",
     )  # fmt: skip
 
+    release_fields = b""  # JSON that a kind adds to the release
+
     def __init__(
-        self, id: bytes, options: Options, owner: bytes, who: bytes, count: int, terms: bytes = b""
+        self, id: bytes, options: Options, owner: bytes, who: bytes, count: int, fields: bytes = b""
     ) -> None:
-        self.id, self.options, self.owner, self.who = id, options, owner, who
-        self.terms = terms  # JSON for its policy, besides what its options have
+        self.id = id
+        self.options = options
+        self.owner = owner  # Redis lets entries with the same owner re-enter a lock
+        self.who = who  # the host, pid and thread, for people to read
+        self.fields = fields  # JSON that a kind adds to the acquire, such as a gate's key
         self.state = REQUESTING
         self.count = count  # of holds, or permits
-        self.taken = 0  # of the count, what other clients have released for a named owner
-        self.seq = 0  # orders its requests, which may arrive in any order
-        self.unanswered = 0  # copies of its acquire that may yet arrive
-        self.releases = 0  # how many senders have sent its release
-        self.stamp = b""  # of its present stay in Redis, if it is known to have one
-        self.ticket = b""  # its place in the order of arrival
+        self.released_elsewhere = 0  # how much of the count other clients have released
+        self.seq = 0  # numbers the entry's requests, which may reach Redis in any order
+        self.unanswered = 0  # copies of the acquire that may yet reach Redis
+        self.releases_sent = 0
+        self.stamp = b""  # of the present incarnation in Redis; empty if none is known
+        self.ticket = b""  # the place in the order of arrival
         self.token = 0
-        self.result = 0  # what a grant says besides: notified or not, or an index at a barrier
-        self.attachment = b""  # the job that came with its grant
-        self.finished = False  # that job is done, and not to be given back
-        self.anew = False  # it must not re-enter a hold that is older than itself
-        self.queued = False  # it has had to wait
-        self.barged = False  # it was granted ahead of a waiter
-        self.deadline = 0.0
-        self.send_at = math.inf
-        self.free_at = 0.0  # when Redis is to free it, if not as soon as it is released
-        self.news: Status | None = None  # for its waiting caller
-        self.notifies: tuple[Notify, ...] = ()  # not yet answered; they precede its release
-        self.loss: str | None = None
+        self.result = 0  # a number that comes with the grant, such as an index at a barrier
+        self.refuses_reentry = False
+        self.had_to_wait = False
+        self.deadline = 0.0  # until when Redis is sure to keep the entry
+        self.send_at = math.inf  # when the renewer is to send a renewal, or the release
+        self.free_at = 0.0  # Redis is to keep others out until then, even after the release
+        self.message: Status | None = None  # that the waiting caller has yet to look at
+        # Each makes a request under this hold, which has to be answered before the release is sent.
+        self.pending: tuple[Callable[[], Any], ...] = ()
+        self.loss: Loss | None = None  # stays set after the release, to explain errors
 
     @property
     def holds(self) -> int:
-        return self.count - self.taken
-
-    @property
-    def is_waiting(self) -> bool:
-        return self.state is REQUESTING or self.state is QUEUED
-
-    @property
-    def is_owed(self) -> bool:
-        """Whether its owner has yet to release it."""
-        return self.count > self.taken and (self.state is HELD or self.loss is not None)
-
-    @property
-    def is_claimed(self) -> bool:
-        """Whether another worker has taken over its job, which is no mishap."""
-        return self.options.has_job and self.loss == RELEASED_ELSEWHERE
+        """How many holds or permits are left for this client to release."""
+        return self.count - self.released_elsewhere
 
     @property
     def due(self) -> float:
-        """When time alone next calls for something: a `tick`, or a request."""
-        if self.state is HELD or (self.state is QUEUED and not self.news):
+        """When the passing of time next calls for a `tick`, or for a request."""
+        if self.state is HELD or (self.state is QUEUED and not self.message):
             return min(self.deadline, self.send_at)
         return self.send_at
 
-    # Getting it
+    # Acquiring
 
-    def request(self) -> None:
-        """Its caller is about to ask. Until the reply, no renewal may speak for it."""
-        if self.state is REQUESTING or self.state is QUEUED:
-            self.state, self.news, self.send_at = REQUESTING, None, math.inf
+    def ask(self) -> None:
+        """The caller is about to send a request. No renewal is sent until that is answered."""
+        if state := TRANSITIONS[self.state].get("ask"):
+            self.state, self.message, self.send_at = state, None, math.inf
             self.seq, self.unanswered = self.seq + 1, self.unanswered + 1
 
-    def request_over(self, unanswered: int) -> None:
-        """`request` counted one copy as unanswered, to be safe. This is the true number."""
-        self.unanswered += unanswered - 1
+    def count_unanswered(self, copies: int) -> None:
+        """`ask` assumed that one copy of the request would get no reply. This is how many did."""
+        self.unanswered += copies - 1
 
-    def answered(
-        self, status: Status, sent: float, now: float, barged: bool = False, attachment: bytes = b""
-    ) -> None:
-        """The reply to its caller's own request, which alone may change its stamp."""
+    def on_reply(self, status: Status, sent: float, now: float) -> None:
+        """Redis has answered the caller's own request. Nothing else gives the entry a stamp."""
         if self.state is not REQUESTING:
             return
-        if status.role in (GONE, DONE):
+        role, lease = status.role, self.options.lease
+        if role in (GONE, DONE):
             self.stamp = b""
             return
-        lease = self.options.lease
-        self.stamp, self.ticket = status.stamp, status.ticket
-        self.deadline, self.result = sent + trusted(lease), self.result or int(status.result)
-        if status.role == HOLD:
-            self.barged, self.attachment = barged, attachment
+        self.stamp, self.ticket, self.deadline = status.stamp, status.ticket, sent + trusted(lease)
+        if status.result != b"0":  # as for a condition's waiter that has been notified
+            self.result = self.result or int(status.result)
+        if role == HOLD:
             self._accept(status, now, renew_at=sent + lease / 3)
         else:
-            self.queued = True
-            self.state, self.send_at = QUEUED, sent if status.role == ASIDE else sent + lease / 3
+            # A waiter that Redis has set aside returns to the queue with its next renewal.
+            self.had_to_wait, self.send_at = True, sent if role == ASIDE else sent + lease / 3
+            self.state = TRANSITIONS[self.state]["queue"]
 
-    def claim(self, now: float) -> None:
-        """Its caller has woken, and takes the grant in its news, if that is one."""
-        if self.state is QUEUED and self.news and self.news.role == HOLD:
-            self._accept(self.news, now, renew_at=self.send_at)
+    def accept_message(self, now: float) -> None:
+        """The parked caller has woken. If its message is a grant, the entry is held."""
+        if self.state is QUEUED and self.message and self.message.role == HOLD:
+            self._accept(self.message, now, renew_at=self.send_at)
 
     def _accept(self, grant: Status, now: float, renew_at: float) -> None:
         if grant.stamp != self.stamp or now >= self.deadline:
             return
-        if (self.news and self.news.role in (GONE, DONE)) or (self.anew and grant.reenters):
+        if self.message and self.message.role in (GONE, DONE):
+            return  # news of the grant's end has overtaken the grant
+        if self.refuses_reentry and grant.reenters:
             return
-        self.token, self.taken = int(grant.token), int(grant.taken)
+        self.token, self.released_elsewhere = int(grant.token), int(grant.released_elsewhere)
         self.result = self.result or int(grant.result)
-        self.state, self.news = HELD, None
+        self.state, self.message = TRANSITIONS[self.state]["grant"], None
         self.send_at = renew_at if self.options.renew else math.inf
 
-    def start_anew(self) -> None:
-        """Redis let it re-enter a hold that its owner has released: a failover lost the release."""
-        self.anew = True
+    def refuse_reentry(self) -> None:
+        """Redis has let the entry re-enter a hold that its owner released before a failover.
+
+        Others may have had higher tokens since, so the entry has to wait for a token of its own.
+        """
+        self.refuses_reentry = True
 
     def rename(self, id: bytes) -> None:
-        """It was granted, and released by another client before its caller knew."""
+        """Redis has a receipt under the old id, so a further request needs a new one."""
         self.id = id
 
-    # Keeping it
+    # Holding and waiting
 
-    def heard(self, status: Status) -> None:
-        """A message. They may be late, repeated or out of order."""
-        if self.is_waiting:
-            if not (self.news and self.news.role in (GONE, DONE)):  # a grant can come after its end
-                self.news = status
+    def on_message(self, status: Status) -> None:
+        """Messages may be late, repeated or out of order."""
+        if self.state in WAITING:
+            # News that the entry has ended is kept, since the grant may be delivered after it.
+            if not (self.message and self.message.role in (GONE, DONE)):
+                self.message = status
         elif self.state is HELD and status.stamp == self.stamp:
-            self.taken = max(self.taken, int(status.taken))
+            elsewhere = max(self.released_elsewhere, int(status.released_elsewhere))
+            if status.role == DONE or elsewhere >= self.count:
+                self.state = TRANSITIONS[self.state]["release elsewhere"]
+                self.released_elsewhere, self.send_at = self.count, math.inf
+                self.loss = Loss.RELEASED_ELSEWHERE
+                return
+            self.released_elsewhere = elsewhere
             if status.role == GONE:
-                self.lose(BROKEN)
+                self.lose(Loss.BROKEN)
             elif status.role == HOLD and int(status.token) > self.token:
-                self.lose(MISSING)
-            elif status.role == DONE or self.holds <= 0:
-                self.taken = self.count  # no release is owed
-                self.lose(RELEASED_ELSEWHERE)
+                self.lose(Loss.MISSING)  # a server that went back to a snapshot has granted again
 
     def tick(self, now: float) -> None:
+        """Acts on the deadline, if that has passed."""
         if now >= self.deadline:
             if self.state is HELD:
-                self.lose(EXPIRED)
-            elif self.state is QUEUED and not self.news:
-                self.news = TRY_AGAIN  # its own request will say what has become of it
+                self.lose(Loss.EXPIRED)
+            elif self.state is QUEUED and not self.message:
+                self.message = TRY_AGAIN  # the caller's own request will find out what happened
 
-    def ask_by(self, when: float) -> None:
+    def check_by(self, when: float) -> None:
         """Messages may have been lost, or a request has failed, so Redis has to be asked."""
         if self.state is REQUESTING:
-            self.news = self.news or TRY_AGAIN
+            self.message = self.message or TRY_AGAIN
         elif self.state in (QUEUED, HELD):
             self.send_at = min(self.send_at, when)
 
     def renewal(self) -> Renewal:
-        """What to renew it by. A hold that is not to be renewed is only asked about."""
+        """A hold that is not to be renewed gets a lease of 0, which only asks how it stands."""
         lease = self.options.lease if self.options.renew or self.state is not HELD else 0.0
         return Renewal(self.state, self.stamp, lease)
 
-    def batched(self, now: float) -> None:
-        """The background has taken on what was due at `send_at`."""
+    def schedule_next_send(self, now: float) -> None:
+        """The renewer has queued the request that was due at `send_at`."""
         lease = self.renewal().lease
         self.send_at = now + lease / 3 if lease else math.inf
 
-    def renewed(self, renewal: Renewal, status: Status, sent: float, now: float) -> None:
+    def on_renewal(self, renewal: Renewal, status: Status, sent: float, now: float) -> None:
+        """Redis has answered a renewal that was `sent` then."""
         if renewal.stamp != self.stamp or self.state not in (QUEUED, HELD):
             return
-        if self.state is HELD and now >= self.deadline:
-            self.lose(EXPIRED)
+        held = self.state is HELD
+        if held and now >= self.deadline:
+            self.lose(Loss.EXPIRED)
         elif self.state is not renewal.state:
-            self.ask_by(now)  # replicas confirm no waiter's renewal, so a holder cannot count on it
+            # The entry was renewed as a waiter, which replicas do not confirm, and holds by now.
+            self.check_by(now)
         elif status.stamp != self.stamp or status.role == GONE:
-            self._found_missing(status)
-        elif self.state is HELD and status.role != DONE and not self._is_same_grant(status):
-            self.lose(MISSING)
+            self.lose(Loss.MISSING) if held else self.on_message(status)
+        elif held and status.role != DONE and not self._is_same_grant(status):
+            self.lose(Loss.MISSING)
         else:
             if status.role != DONE:
                 self.deadline = max(self.deadline, sent + trusted(renewal.lease))
             if status.role == ASIDE:
-                self.ask_by(now)
+                self.check_by(now)
             elif status.role != WAIT:
-                self.heard(status)
+                self.on_message(status)
 
     def _is_same_grant(self, status: Status) -> bool:
         """A server that has gone back to a snapshot has the entry waiting, or grants it again."""
         return status.role == HOLD and int(status.token) == self.token
 
-    def _found_missing(self, status: Status) -> None:
-        if self.state is HELD:
-            self.lose(MISSING)
-        else:
-            self.heard(status)
-
     def reenter(self) -> None:
         if self.state is HELD:
             self.count, self.seq = self.count + 1, self.seq + 1
 
-    def lose(self, reason: str) -> None:
-        """It ends against its owner's will. So does a wait on a condition that cannot come back."""
-        if self.state is HELD or self.is_waiting:
-            self.loss, self.send_at, self.state = reason, math.inf, LOST if self.holds else ENDED
+    def add_pending(self, request: Callable[[], Any]) -> None:
+        self.pending = (*self.pending, request)
 
-    # Conditions
-
-    def notify(self, pending: Notify) -> None:
-        self.notifies = (*self.notifies, pending)
-
-    def notified(self, pending: Notify, status: Status, unfinished: bool) -> None:
+    def on_pending_reply(self, request: object, status: Status, unfinished: bool) -> None:
+        """A request that Redis has left `unfinished` stays pending, and is sent again."""
         if not self._is_same_grant(status):
-            self.notifies = ()
+            self.pending = ()
             if status.role == DONE:
-                self.heard(status)
+                self.on_message(status)
             if self.state is HELD:
-                self.lose(MISSING)
+                self.lose(Loss.MISSING)
         elif not unfinished:
-            self.notifies = tuple(other for other in self.notifies if other is not pending)
+            self.pending = tuple(other for other in self.pending if other is not request)
 
-    def suspend(self, waiter: Entry) -> None:
-        """The waiter takes over its count, and will get that back with the lock."""
-        if self.state is HELD:
-            waiter.count, waiter.token = waiter.count + self.holds, self.token
-            self.state, self.send_at = SUSPENDED, math.inf
+    def suspend(self, successor: Entry) -> None:
+        """The successor takes over the count, waits in this entry's place, and holds afterwards."""
+        if state := TRANSITIONS[self.state].get("suspend"):
+            successor.count, successor.token = successor.count + self.holds, self.token
+            self.state, self.send_at = state, math.inf
 
-    def resume(self, waiter: Entry, now: float) -> None:
-        """Redis has refused the wait."""
-        if self.state is SUSPENDED:
-            waiter.count -= self.holds
-            self.state, self.send_at = HELD, now if self.options.renew else math.inf
+    def resume(self, successor: Entry, now: float) -> None:
+        """Undoes `suspend`."""
+        if state := TRANSITIONS[self.state].get("resume"):
+            successor.count -= self.holds
+            self.state, self.send_at = state, now if self.options.renew else math.inf
 
-    # Giving it up
+    # Losing and releasing
 
-    def release(self, holds: int, now: float) -> None:
-        """Its owner gives back so many holds, or its caller all that it asked for."""
-        if holds < self.count - self.taken:
-            self.count, self.seq = self.count - holds, self.seq + 1
-        else:
-            self.give_up(now, holds)
+    def lose(self, loss: Loss) -> None:
+        """A waiting entry is lost only as the successor of a hold, or with its whole session."""
+        if state := TRANSITIONS[self.state].get("lose"):
+            self.state, self.loss, self.send_at = state, loss, math.inf
 
-    def finish(self) -> None:
-        self.finished = True
+    def remove(self, now: float) -> None:
+        """Frees the name of a lost entry. The holder still has to release, and learns then."""
+        if state := TRANSITIONS[self.state].get("remove"):
+            self._leave(state, now, self.count)
 
-    def release_at(self, when: float) -> None:
+    def keep_until(self, when: float) -> None:
         self.free_at = max(self.free_at, when)
 
-    def give_up(self, now: float, holds: int = 0) -> None:
-        """The one way out, for a release, a timeout, a cancellation and a close alike."""
-        state, send_at, deadline = self.state, self.send_at, self.deadline
-        if state is not RELEASING and state is not ENDED:
-            if self.stamp or self.unanswered:
-                state, send_at, deadline = RELEASING, now + HEAD_START, max(deadline, now)
-            else:
-                owed = self.loss and self.count - holds > self.taken
-                state, send_at = LOST if owed else ENDED, math.inf
-        # No call comes between these, so neither can Ctrl-C.
-        self.count, self.seq = self.count - holds, self.seq + 1
-        self.state, self.send_at, self.deadline = state, send_at, deadline
+    def release(self, holds: int, now: float) -> None:
+        """The holder gives back so many holds."""
+        if holds < self.count - self.released_elsewhere:
+            self.count, self.seq = self.count - holds, self.seq + 1
+        else:
+            self.release_all(now)
 
-    def releasing(self, now: float) -> None:
-        """Someone is sending its release. Nobody else will, unless that sender vanishes."""
-        self.releases += 1
-        if self.state is RELEASING:
+    def release_all(self, now: float) -> None:
+        """The one way out, for a last release, a timeout, a cancellation and a close alike."""
+        if state := TRANSITIONS[self.state].get("release"):
+            self._leave(state, now, self.released_elsewhere)
+
+    def _leave(self, state: State, now: float, count: int) -> None:
+        deadline = max(self.deadline, now)
+        # No call comes between these assignments, so neither can Ctrl-C.
+        self.state, self.count, self.seq = state, count, self.seq + 1
+        self.send_at, self.deadline = now + HEAD_START, deadline
+        if not (self.stamp or self.unanswered):
+            self.on_gone()
+
+    def on_release_sent(self, now: float) -> None:
+        """The renewer sends the release again only if this sender is never heard of again."""
+        self.releases_sent += 1
+        if self.state in LEAVING:
             self.send_at = now + self.options.lease + 1
 
-    def release_failed(self, retry_at: float) -> None:
-        if self.state is RELEASING and retry_at > self.deadline + self.options.lease:
-            self.end()  # Redis has dropped it by now
-        elif self.state is RELEASING:
+    def on_release_failed(self, retry_at: float) -> None:
+        if self.state in LEAVING and retry_at > self.deadline + self.options.lease:
+            self.on_gone()  # the entry has expired in Redis by now
+        elif self.state in LEAVING:
             self.send_at = retry_at
 
-    def found_lost(self) -> None:
-        """Its release found nothing to release."""
-        self.loss = self.loss or MISSING
+    def on_nothing_to_release(self) -> None:
+        """The release found no entry in Redis, so the hold had been lost unnoticed."""
+        self.loss = self.loss or Loss.MISSING
 
-    def end(self) -> None:
-        """Redis does not have it."""
-        self.stamp = b""
-        self.state, self.send_at = LOST if self.loss and self.holds > 0 else ENDED, math.inf
+    def on_gone(self) -> None:
+        if state := TRANSITIONS[self.state].get("gone"):
+            self.state, self.stamp, self.send_at = state, b"", math.inf

@@ -4,7 +4,7 @@ import collections
 import functools
 import json
 
-from dlock._state.entry import HELD
+from dlock._state.entry import HELD, WAITING
 
 from .order import Order
 from .progress import Progress
@@ -116,15 +116,15 @@ class Checker:
     def _before_step(self):
         """Time has passed, and the step may be the very one that comes too late."""
         for session in self.sessions.values():
-            for row in session.table.rows.values():
-                if row.is_waiting:
-                    self._names[row.options.key].progress.check(row, session.runtime.faults)
+            for tracked in session.table.entries.values():
+                if tracked.state in WAITING:
+                    self._names[tracked.options.key].progress.check(tracked, session.runtime.faults)
 
     def _after_step(self):
         believed = {}
         for session in self.sessions.values():
             now = session.now()
-            for entry in session.table.rows.values():
+            for entry in session.table.entries.values():
                 if entry.state is HELD and now < entry.deadline and not session.runtime.dead:
                     believed.setdefault(entry.options.key, []).append(entry)
         for key, entries in believed.items():

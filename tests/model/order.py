@@ -2,6 +2,8 @@
 
 import itertools
 
+from dlock._state.entry import WAITING
+
 STARVING = 0.05
 
 
@@ -29,27 +31,29 @@ class Order:
 
     def _find(self, id):
         session = self._sessions[id.partition(".")[0]]
-        return session, session.table.rows.get(id.encode())
+        return session, session.table.entries.get(id.encode())
 
     def _check_place(self, entry, before):
         """Only a waiter that expired without having heard of its ticket may get another."""
         id, ticket = entry["id"], entry["ticket"]
         if self._places.setdefault(id, ticket) != ticket:
-            _, row = self._find(id)
-            current = row and row.seq == entry["seq"]  # and not a late copy of an older request
-            knew = current and row.ticket.decode() == self._places[id]
+            _, tracked = self._find(id)
+            current = (
+                tracked and tracked.seq == entry["seq"]
+            )  # and not a late copy of an older request
+            knew = current and tracked.ticket.decode() == self._places[id]
             lost = knew or entry["stamp"] == before.get("stamp")
             assert not lost, f"order: a waiter lost its place: {id}"
             self._places[id] = ticket
 
     def _check_stay(self, entry, after):
-        session, row = self._find(id := entry["id"])
+        session, tracked = self._find(id := entry["id"])
         if after.get("role") == "aside" and after["stamp"] == entry["stamp"]:
             assert not self._server.channels.get(session._channel), (
                 f"order: a waiter that listens was passed over: {id}"
             )
-        if row and row.is_waiting and entry["deadline"] <= self._server.ms:
-            assert session.runtime.faults.over_at > self._world.time - row.options.lease, (
+        if tracked and tracked.state in WAITING and entry["deadline"] <= self._server.ms:
+            assert session.runtime.faults.over_at > self._world.time - tracked.options.lease, (
                 f"order: a waiter expired though nothing struck it: {id}"
             )
 

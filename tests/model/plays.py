@@ -5,9 +5,11 @@ import contextlib
 import math
 
 import dlock
-from dlock._primitives import barrier, condition, gate, jobs, latch, lock, multilock, semaphore
-from dlock._primitives.scheduler import Scheduler
-from dlock._protocol.options import Defaults, Terms
+from dlock._owners.multilock import OwnedMultiLock
+from dlock._owners.owned import OwnedCondition, Permits, ReentrantLock, Worker
+from dlock._primitives import barrier, jobs, latch, lock, multilock
+from dlock._primitives.scheduler import Scheduler, gate_fields
+from dlock._protocol.options import Arguments, Defaults
 from dlock._session.wait import Wait
 
 LEASE = 1.0
@@ -17,19 +19,22 @@ MISHAPS = (dlock.UnavailableError, dlock.LockLostError, asyncio.CancelledError)
 class Actor:
     """A thread or task, with the verbs of the public interface."""
 
-    def __init__(self, session, caller, checker):
-        self.session, self.caller, self.checker = session, caller, checker
-        self.random, self.sleep = checker.world.random, session.runtime.sleep
+    def __init__(self, caller, checker):
+        self.session, self.caller, self.checker = caller.session, caller, checker
+        self.random, self.sleep = checker.world.random, self.session.runtime.sleep
         self.leases = [LEASE, LEASE, 3 * LEASE]
 
     def defaults(self):
         return Defaults("model", self.random.choice(self.leases))
 
     def writer(self, **terms):
-        return lock.writer(self.defaults(), "a", Terms(**terms))
+        return ReentrantLock(lock.writer(self.defaults(), "a", Arguments(**terms)))
+
+    def reader(self):
+        return ReentrantLock(lock.reader(self.defaults(), "a", Arguments()))
 
     def semaphore(self, limit, fair):
-        handle = semaphore.Semaphore(self.defaults(), "a", Terms(fair), limit, None)
+        handle = Permits(lock.semaphore(self.defaults(), "a", Arguments(fair), limit, None))
         handle.options.owner = self.caller.id  # not random, so that a seed can be replayed
         return handle
 
@@ -39,9 +44,9 @@ class Actor:
     def wait(self, timeout=None):
         return Wait(self.session.runtime, "model", self.timeout() if timeout is None else timeout)
 
-    async def acquire(self, handle, count=1, timeout=None):
+    async def acquire(self, handle, count=1, timeout=None, fields=b""):
         wait = self.wait(timeout)
-        grant = await handle.acquire(self.session, self.caller, wait, count)
+        grant = await handle.acquire(self.caller, wait, count, fields, None)
         assert grant or wait.is_over(), "a timeout fired early"
         if grant and grant.valid:
             self.checker.granted(grant, handle.options.mode == "exclusive")
@@ -53,17 +58,17 @@ class Actor:
             valid = grant.remaining > LEASE / 2
             start = self.session.now()
             if after and grant.valid:
-                await handle.release_after(self.session, self.caller, after, grant).send()
+                await handle.release_after(self.caller, after, grant)
             else:
-                await handle.release(self.session, self.caller, count).begin().send()
+                await handle.release(self.caller, count, None).begin().send()
         except dlock.LockLostError:
             assert not valid or self.session.now() > start + LEASE / 2, "a false loss"
         except MISHAPS:
             pass
 
     @contextlib.asynccontextmanager
-    async def holding(self, handle, count=1, timeout=None, after=None):
-        grant = await self.acquire(handle, count, timeout)
+    async def holding(self, handle, count=1, timeout=None, after=None, fields=b""):
+        grant = await self.acquire(handle, count, timeout, fields)
         try:
             yield grant
         finally:
@@ -152,7 +157,7 @@ class Blocking(Play):
         if self.limit:
             handle, count = actor.semaphore(self.limit, fair), self.limit if greedy else 1
         else:
-            read = lock.reader(actor.defaults(), "a", Terms())
+            read = actor.reader()
             handle, count = actor.writer(fair=fair) if greedy else read, 1
         with contextlib.suppress(*MISHAPS):
             await actor.sleep(number and 0.2 + 0.01 * number)  # the holder has gone quiet
@@ -162,7 +167,7 @@ class Blocking(Play):
 
 class ReadWrite(Play):
     async def turn(self, actor):
-        read = lock.reader(actor.defaults(), "a", Terms())
+        read = actor.reader()
         write = actor.writer(fair=self.fair(actor))
         first = actor.random.choice([read, read, write])
         async with contextlib.AsyncExitStack() as afterwards, actor.holding(first) as grant:
@@ -190,14 +195,16 @@ class MultiLock(Play):
     async def turn(self, actor):
         names, terms = (
             actor.random.sample("abcd", actor.random.randint(2, 3)),
-            Terms(self.fair(actor)),
+            Arguments(self.fair(actor)),
         )
-        handle = multilock.MultiLock(actor.defaults(), names, terms, dlock.MultiGrant)
-        if await handle.acquire(actor.session, actor.caller, actor.wait()):
+        handle = OwnedMultiLock(
+            multilock.options(actor.defaults(), names, terms), None, dlock.MultiGrant
+        )
+        if await handle.acquire(actor.caller, actor.wait(), 1, b"", None):
             try:
                 await actor.work()
             finally:
-                await handle.release(actor.session, actor.caller).begin().send()
+                await handle.release(actor.caller, 1, None).begin().send()
 
 
 class Condition(Play):
@@ -222,9 +229,7 @@ class Condition(Play):
         with contextlib.suppress(*MISHAPS):
             await actor.work()
             async with actor.holding(handle, timeout=math.inf):
-                await condition.Condition(handle.options, "c").notify(
-                    actor.session, actor.caller, count
-                )
+                await OwnedCondition(handle, "c").notify(actor.caller, count)
                 return True
 
     async def consume(self, actor, handle):
@@ -232,8 +237,8 @@ class Condition(Play):
             async with actor.holding(handle, timeout=math.inf) as grant:
                 while not self.items:
                     token, timeout, start = grant.token, actor.timeout(), actor.session.now()
-                    items = condition.Condition(handle.options, "c")
-                    woken = await items.wait(actor.session, actor.caller, timeout, None)
+                    items = OwnedCondition(handle, "c")
+                    woken = await items.wait(actor.caller, timeout, None)
                     assert woken or actor.session.now() >= start + timeout, "a wait ended early"
                     assert grant.token > token, "a wait kept its token"
                 self.items -= 1
@@ -252,7 +257,7 @@ class Latch(Play):
                 await actor.work()
                 if number == 0:
                     if await latch.wait(
-                        actor.session, actor.caller, options, actor.timeout(), None
+                        actor.session, actor.caller.as_holder(), options, actor.timeout(), None
                     ):
                         assert self.tried >= count, "the latch opened early"
                         return
@@ -280,7 +285,7 @@ class Barrier(Play):
         self.arrived += 1
         try:
             index = await barrier.arrive(
-                actor.session, actor.caller, options, action, timeout, None
+                actor.session, actor.caller.as_holder(), options, action, timeout, None
             )
         except dlock.BrokenBarrierError:
             await barrier.reset(actor.session, options)
@@ -302,7 +307,7 @@ class Scheduled(Play):
         self.max_queue = random.choice([None, None, None, 2])
 
     def scheduler(self, actor):
-        return Scheduler(actor.defaults(), "a", self.kind, Terms(), *self.limits)
+        return Scheduler(actor.defaults(), "a", self.kind, Arguments(), *self.limits)
 
     def terms(self, actor):
         return actor.random.choice(self.keys), actor.random.choice([0, 0, 0, 1, 9])
@@ -339,9 +344,10 @@ class Gate(Scheduled):
     kind = "gate"
 
     async def use(self, actor):
-        handle = gate.new(self.scheduler(actor), self.max_queue)
+        handle = Permits(self.scheduler(actor).options)
+        lock.share_permits(handle.options, self.max_queue)
         handle.options.owner = actor.caller.id  # not random, so that a seed can be replayed
-        async with actor.holding(handle.for_key(*self.terms(actor))):
+        async with actor.holding(handle, fields=gate_fields(*self.terms(actor))):
             await actor.work()
 
 
@@ -371,12 +377,16 @@ class Jobs(Scheduled):
             if await handle.cancel(actor.session, id):
                 self.over.add(id)
         if self.offers and random.random() < 0.7:
-            await self.take(actor, handle.claiming(*random.choice(self.offers[-2:])), 0)
+            await self.take(
+                actor, handle, 0, fields=jobs.claim_fields(*random.choice(self.offers[-2:]))
+            )
         await self.take(actor, handle, random.choice([0, 0.02, 0.5, 2, 2]))
 
-    async def take(self, actor, handle, timeout, ends=("finish",) * 4 + ("give back", "offer")):
-        wait = actor.wait(timeout)
-        if not (job := await handle.acquire(actor.session, actor.caller, wait)):
+    async def take(
+        self, actor, handle, timeout, ends=("finish",) * 4 + ("give back", "offer"), fields=b""
+    ):
+        wait, worker = actor.wait(timeout), Worker(handle)
+        if not (job := await worker.acquire(actor.caller, wait, 1, fields, None)):
             assert wait.is_over(), "a timeout fired early"
             return
         end, raised = actor.random.choice(ends), asyncio.CancelledError
@@ -392,7 +402,7 @@ class Jobs(Scheduled):
                 self.settled.add(job.id)
         finally:
             until = actor.session.now() + job.grant.remaining
-            await handle.end_block(actor.session, actor.caller, 1, job, raised).begin().send()
+            await worker.end_block(actor.caller, 1, job, raised).begin().send()
         if end == "finish" and actor.session.now() < until:
             self.over.add(job.id)
 

@@ -116,15 +116,15 @@ class Progress:
             return before
         return Due(now, PROMPT, "a waiter was kept from a free lock")
 
-    def check(self, row, faults):
-        id, now = row.id.decode(), self._world.time
-        self._leases[id] = row.options.lease
+    def check(self, tracked, faults):
+        id, now = tracked.id.decode(), self._world.time
+        self._leases[id] = tracked.options.lease
         if id in self._due:
             due = self._due[id]
         else:
             due = Due(self._absent.setdefault(id, now), PROMPT, "a waiter stayed out of the queue")
         if due and now > due.since + due.allowed:
-            limit = self._limit(due, row.options.lease, faults)
+            limit = self._limit(due, tracked.options.lease, faults)
             assert now <= limit, (
                 f"progress: {due.failure}: {id}, from {due.since:.3f} until after {limit:.3f}"
             )

@@ -6,7 +6,7 @@ import itertools
 import json
 import logging
 
-from dlock._session.owners import Owner
+from dlock._owners.ownership import Caller, Registry
 from dlock._session.session import Session
 from dlock._transport.settings import Deployment, Endpoint
 
@@ -73,11 +73,11 @@ class Schedule:
         hosts = self.processes + random.choices(self.processes, k=random.randint(0, 2))
         self.play = play_of(seed)(random, len(hosts))
         world.say(type(self.play).__name__, "with trouble", self.trouble)
-        sessions = {process: self._session(process) for process in self.processes}
+        self._registries = []
+        registries = {process: self._registry(process) for process in self.processes}
         self.actors = []
         for number, process in enumerate(hosts):
-            caller = Owner(b"t%d" % number, b"host 0 thread", lambda: True, False)
-            actor = Actor(sessions[process], caller, self.checker)
+            actor = self._actor(registries[process], b"t%d" % number)
             self.actors.append(process.start(self.play.run(actor, number)))
         for _ in range(random.randint(0, 1 if calm else 6)):
             fault = functools.partial(
@@ -90,12 +90,18 @@ class Schedule:
         self._scripts = itertools.count()
         self.server.after_script = self._after_script
 
-    def _session(self, process):
+    def _registry(self, process):
         session = Session(process, self.network.dial, Deployment(Endpoint(object, {})), "model")
-        session.table.id = process.name.encode()
-        session._channel = b"model:" + session.table.id
+        session.id = process.name.encode()
+        session._channel = b"model:" + session.id
         self.checker.sessions[process.name] = session
-        return session
+        self._registries.append(registry := Registry(session))
+        return registry
+
+    def _actor(self, registry, id):
+        caller = Caller(registry, "thread", lambda: True)
+        caller.id, caller.who = id, b"host 0 thread"  # not random, so that a seed can be replayed
+        return Actor(caller, self.checker)
 
     def _after_script(self, key, request, reply):
         self.checker.after_script(key, request := json.loads(request), reply)
@@ -144,8 +150,7 @@ class Schedule:
     def _start_janitor(self):
         """Jobs and stored limits stay until someone removes them, and all actors may be dead."""
         self.processes.append(process := Process(self.world, "janitor"))
-        caller, others = Owner(b"janitor", b"host 0 thread", lambda: True, False), self.actors[:]
-        actor = Actor(self._session(process), caller, self.checker)
+        actor, others = self._actor(self._registry(process), b"janitor"), self.actors[:]
         self.actors.append(process.start(self.play.clear_up(actor, lambda: _finished(others))))
 
     def run(self):
@@ -168,10 +173,10 @@ class Schedule:
         assert self._finished(), "no progress"
         world.run(world.time + (120 if isinstance(self.play, Latch) else 25))
         assert not self.server.keys(), "a key is left"
-        for session in self.checker.sessions.values():
-            if not session.runtime.dead:
+        for registry in self._registries:
+            if not (session := registry.session).runtime.dead:
                 table, checks = session.table, session.table.checks
-                assert not any([table.rows, table.by_owner]), "an entry is left"
-                assert not any([checks.awaited, checks.naps]), "an expiry check is left"
+                assert not any([table.entries, registry.by_place]), "an entry is left"
+                assert not any([checks.awaited, checks.deferred]), "an expiry check is left"
                 assert not session.subscriber.subscriptions, "a subscription is left"
                 assert all(task.done for task in session.runtime.tasks), "a job is left"

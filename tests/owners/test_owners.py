@@ -12,7 +12,8 @@ import greenlet
 import pytest
 
 import dlock
-from dlock._state.entry import Entry
+from dlock._owners import flows
+from dlock._state.entry import Entry, Loss
 from support.waiting import BRIEF, PATIENCE, STEADY, eventually, throughout
 
 pytestmark = [pytest.mark.threads, pytest.mark.nonfair]
@@ -218,6 +219,20 @@ def test_a_greenlet_that_is_called_with_the_holders_context_reenters(lock):
         lock.release()
 
 
+def test_the_undocumented_names_that_tell_flows_apart_still_work():
+    async def loops():
+        return flows.running_loop(), asyncio.get_running_loop()
+
+    def executor():
+        return flows.executor_of(threading.current_thread())
+
+    found, expected = asyncio.run(loops())
+    assert (found, flows.running_loop()) == (expected, None)
+    with ThreadPoolExecutor(2) as several, ThreadPoolExecutor(1) as single:
+        assert several.submit(executor).result()() is several
+        assert single.submit(executor).result() is executor() is None
+
+
 # A block that ends elsewhere
 
 
@@ -332,6 +347,31 @@ def test_an_exit_stack_is_closed_by_another_thread(client, actor):
     assert is_free(client)
 
 
+def test_a_block_moves_with_the_exit_stack_that_takes_it_over(client, actor):
+    lock, beginner = client.lock("name", lease=STEADY), actor()
+
+    def begin():
+        with contextlib.ExitStack() as stack:
+            return stack.enter_context(lock), stack.pop_all()
+
+    grant, heir = beginner(begin)
+    beginner.end()
+    throughout(STEADY, lambda: grant.valid)
+    heir.close()
+    assert is_free(client)
+
+
+def test_an_exit_that_was_looked_up_for_one_lock_ends_no_other(client):
+    first, second = client.lock("name"), client.lock("other")
+    first.acquire()
+    end_first = first.__exit__
+    grant = second.__enter__()
+    end_first(None, None, None)
+    assert (first.owned(), grant.valid) == (False, True)
+    second.__exit__(None, None, None)
+    assert not second.locked()
+
+
 def test_an_abandoned_exit_stack_ends_with_its_thread(client, actor):
     lock, owner = client.lock("name", lease=BRIEF), actor()
 
@@ -353,7 +393,7 @@ def test_a_wrapper_whose_hold_is_lost_leaves_another_wrappers_alone(client, acto
 
     loser, keeper = actor(), actor()
     kept, lost = keeper(enter), loser(enter)
-    lost._table.apply(lost._entry, Entry.lose, "its lease ran out")
+    lost._table.apply(lost._entry, Entry.lose, Loss.EXPIRED)
     with pytest.raises(dlock.LockLostError):
         loser(lock.__exit__, None, None, None)
     assert kept.valid

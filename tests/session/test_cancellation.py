@@ -149,6 +149,7 @@ USES = {
 def test_what_a_signal_handler_raises_is_not_taken_for_dlocks_own(connect, use, error):
     client, other = connect(lease=STEADY), connect()
     with other.lock("busy"):
+        USES[use](client, "first")  # which builds the scripts, in thousands of calls
         for nth in itertools.count():
             client = connect(lease=STEADY) if use == "unconnected" else client
             with keyboard_interrupt(nth, 1, error=error) as fired:

@@ -2,6 +2,7 @@
 
 import ast
 import math
+import re
 from pathlib import Path
 
 from hypothesis import settings
@@ -9,30 +10,41 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
 import dlock
-from dlock._protocol.options import Defaults, Terms
+from dlock._protocol.options import Arguments, Defaults
 from dlock._protocol.replies import ASIDE, DONE, GONE, HOLD, WAIT, Status
 from dlock._state.entry import (
     ENDED,
+    FINAL,
     HELD,
+    LEAVING,
     LOST,
     QUEUED,
+    RELEASED_ELSEWHERE,
     RELEASING,
+    REMOVING,
     REQUESTING,
     SUSPENDED,
+    TRANSITIONS,
+    UNRELEASED,
+    WAITING,
     Entry,
+    Loss,
     State,
 )
 
 LEASE = 3.0
 
-# The table in docs/concepts/internals.md
+# Written out again, so that a change to the table in the code is made on purpose. One call can make
+# two steps: a release of an entry that Redis is known not to have ends it at once.
 NEXT = {
-    REQUESTING: {QUEUED, HELD, RELEASING, LOST, ENDED},
-    QUEUED: {REQUESTING, HELD, RELEASING, LOST},
-    HELD: {SUSPENDED, RELEASING, LOST, ENDED},
+    REQUESTING: {QUEUED, HELD, LOST, RELEASING, ENDED},
+    QUEUED: {REQUESTING, HELD, LOST, RELEASING},
+    HELD: {SUSPENDED, LOST, RELEASING, RELEASED_ELSEWHERE},
     SUSPENDED: {HELD, RELEASING, ENDED},
-    LOST: {RELEASING, ENDED},
-    RELEASING: {LOST, ENDED},
+    LOST: {REMOVING, RELEASING, ENDED},
+    REMOVING: {RELEASING, LOST},
+    RELEASING: {ENDED},
+    RELEASED_ELSEWHERE: set(),
     ENDED: set(),
 }
 
@@ -50,7 +62,7 @@ statuses = st.builds(
 class Life(RuleBasedStateMachine):
     @initialize(renew=st.booleans())
     def open(self, renew):
-        options = Defaults("test", LEASE).options("name", "lock", Terms(renew=renew))
+        options = Defaults("test", LEASE).options("name", "lock", Arguments(renew=renew))
         self.entry = Entry(b"c.1", options, b"owner", b"host 1 thread", 1)
         self.waiter = Entry(b"c.2", options, b"owner", b"host 1 thread", 0)
         self.now, self.before = 100.0, REQUESTING
@@ -70,18 +82,18 @@ class Life(RuleBasedStateMachine):
     def time_passes(self, seconds):
         self.now += seconds
 
-    @precondition(lambda self: not self.asked and self.entry.is_waiting)
+    @precondition(lambda self: not self.asked and self.entry.state in WAITING)
     @rule()
     def request(self):
-        self.entry.request()
+        self.entry.ask()
         self.asked = self.now
 
     @precondition(lambda self: self.asked)
     @rule(status=statuses, unanswered=st.integers(0, 1))
     def reply(self, status, unanswered):
         self.told(status, self.asked)
-        self.entry.request_over(unanswered)
-        self.entry.answered(status, self.asked, self.now)
+        self.entry.count_unanswered(unanswered)
+        self.entry.on_reply(status, self.asked, self.now)
         self.asked = None
         if self.before is REQUESTING and self.entry.state is HELD:
             assert self.now < self.entry.deadline
@@ -89,14 +101,14 @@ class Life(RuleBasedStateMachine):
     @rule(status=statuses)
     def message(self, status):
         self.told(status)
-        self.entry.heard(status)
+        self.entry.on_message(status)
         if self.before is HELD and status.role == GONE and status.stamp == self.entry.stamp:
             assert self.entry.state is LOST
 
-    @precondition(lambda self: self.entry.news)
+    @precondition(lambda self: self.entry.message)
     @rule()
     def claim(self):
-        self.entry.claim(self.now)
+        self.entry.accept_message(self.now)
         if self.before is QUEUED and self.entry.state is HELD:
             assert self.now < self.entry.deadline
 
@@ -106,9 +118,9 @@ class Life(RuleBasedStateMachine):
         entry.tick(self.now)
         assert entry.state is not HELD or self.now < entry.deadline
         if self.now >= entry.send_at:
-            entry.batched(self.now)
-            if entry.state is RELEASING:
-                entry.releasing(self.now)
+            entry.schedule_next_send(self.now)
+            if entry.state in LEAVING:
+                entry.on_release_sent(self.now)
             else:
                 self.renewals.append((entry.renewal(), self.now))
         assert entry.due > self.now, "the pass would come back at once, for ever"
@@ -119,43 +131,43 @@ class Life(RuleBasedStateMachine):
         renewal, sent = self.renewals.pop(which % len(self.renewals))
         self.told(status, sent, renewal.lease)
         late = self.entry.state is HELD and self.now >= self.entry.deadline
-        self.entry.renewed(renewal, status, sent, self.now)
+        self.entry.on_renewal(renewal, status, sent, self.now)
         assert not (late and self.now < self.entry.deadline), "a hold came back"
 
     @rule()
     def messages_were_lost(self):
-        self.entry.ask_by(self.now)
+        self.entry.check_by(self.now)
 
     @precondition(lambda self: self.entry.state is HELD)
     @rule()
     def reenter(self):
         self.entry.reenter()
 
-    @precondition(lambda self: self.entry.is_owed)
+    @precondition(lambda self: self.entry.state in UNRELEASED)
     @rule()
     def release(self):
         holds = self.entry.holds
         self.entry.release(1, self.now)
         assert self.entry.holds == holds - 1
-        assert self.entry.is_owed == (holds > 1)
+        assert (self.entry.state in UNRELEASED) == (holds > 1)
 
     @precondition(lambda self: self.now > 102)
     @rule(lost=st.booleans())
     def give_up(self, lost):
         entry = self.entry
-        may_be_in_redis = entry.state is not ENDED and (entry.stamp or entry.unanswered)
+        may_be_in_redis = entry.state not in FINAL and (entry.stamp or entry.unanswered)
         if lost:
-            entry.lose("the client was closed")
+            entry.lose(Loss.CLOSED)
             self.check()
-            entry.give_up(self.now)
-        else:
-            entry.release(entry.holds, self.now)
-        assert (entry.state is RELEASING) == bool(may_be_in_redis)
+            entry.remove(self.now)
+        if not (lost and entry.state in UNRELEASED):
+            entry.release_all(self.now)
+        assert (entry.state in LEAVING) == bool(may_be_in_redis)
 
-    @precondition(lambda self: self.entry.state is RELEASING)
+    @precondition(lambda self: self.entry.state in LEAVING)
     @rule(answered=st.booleans())
     def release_ends(self, answered):
-        self.entry.end() if answered else self.entry.release_failed(self.now + 0.1)
+        self.entry.on_gone() if answered else self.entry.on_release_failed(self.now + 0.1)
 
     @precondition(lambda self: self.entry.state in (HELD, SUSPENDED))
     @rule()
@@ -178,11 +190,15 @@ class Life(RuleBasedStateMachine):
             assert entry.deadline < self.promised[entry.stamp], "it outlasts Redis's promise"
             assert not self.was_lost
             assert entry.holds > 0
-        if entry.state in (HELD, QUEUED, RELEASING):
+        if entry.state in (HELD, QUEUED, *LEAVING):
             assert entry.due < math.inf, "nothing would ever look after it"
-        if entry.state in (REQUESTING, SUSPENDED, LOST, ENDED):
+        if entry.state in (REQUESTING, SUSPENDED, LOST, *FINAL):
             assert entry.send_at == math.inf
-        assert entry.state is not LOST or entry.is_owed
+        if entry.state in (LOST, REMOVING):
+            assert entry.holds > 0
+            assert entry.loss
+        if entry.state in (RELEASING, RELEASED_ELSEWHERE):
+            assert entry.holds == 0
 
 
 TestLife = Life.TestCase
@@ -192,14 +208,25 @@ TestLife.settings = settings(
 
 
 def test_the_table_has_every_state():
-    assert set(NEXT) == set(State)
+    assert set(NEXT) == set(TRANSITIONS) == set(State)
+    for state, events in TRANSITIONS.items():
+        assert set(events.values()) - {state} <= NEXT[state]
+
+
+def test_the_docs_quote_the_table():
+    page = (Path(__file__).parents[2] / "docs" / "concepts" / "internals.md").read_text()
+    for state, events in TRANSITIONS.items():
+        cells = "; ".join(f"{event} → `{after.name}`" for event, after in events.items())
+        assert re.search(
+            rf"^\| `{state.name}` \|[^|]+\| {cells or 'none'} \|$", page, re.MULTILINE
+        ), state
 
 
 def test_nothing_else_assigns_to_an_entry():
     package, found = Path(dlock.__file__).parent, []
     for path in (
         p
-        for folder in ("_session", "_primitives", "_api")
+        for folder in ("_session", "_primitives", "_owners", "_api")
         for p in (package / folder).rglob("*.py")
     ):
         for node in ast.walk(ast.parse(path.read_text())):
@@ -210,7 +237,7 @@ def test_nothing_else_assigns_to_an_entry():
     assert found == []
 
 
-def test_only_the_session_takes_the_mutex():
+def test_only_the_session_and_a_release_that_has_to_choose_take_the_mutex():
     package = Path(dlock.__file__).parent
-    users = {path.parent.name for path in package.rglob("*.py") if ".mutex" in path.read_text()}
-    assert users == {"_session"}
+    users = [path for path in package.rglob("*.py") if ".mutex" in path.read_text()]
+    assert [path.name for path in users if path.parent.name != "_session"] == ["owned.py"]

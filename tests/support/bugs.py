@@ -25,8 +25,8 @@ SAFETY_BUGS = {
     ),
     "lease-counted-from-the-reply": (
         "dlock/_state/entry.py",
-        "self.result = sent + trusted(lease)",
-        "self.result = now + trusted(lease)",
+        "status.ticket, sent + trusted(lease)",
+        "status.ticket, now + trusted(lease)",
     ),
     "token-restarts-with-the-key": (
         "lua/hash.lua",

@@ -9,35 +9,25 @@ from typing import Any, Literal, Self, overload
 import redis.asyncio
 
 from dlock import _checks
-from dlock._api.tasks.barrier import Barrier
+from dlock._api.tasks.base import Sessions, run
 from dlock._api.tasks.election import Election
 from dlock._api.tasks.grants import Grant, MultiGrant
-from dlock._api.tasks.holding import P
-from dlock._api.tasks.latch import Latch
-from dlock._api.tasks.locks import Lock, MultiLock, RWLock, Semaphore
+from dlock._api.tasks.locks import Lock, MultiLock, P, RWLock, Semaphore, decorate
 from dlock._api.tasks.scheduled import Gate, Job, Jobs
-from dlock._api.tasks.sessions import TaskSessions
-from dlock._api.tasks.synchronized import decorate
+from dlock._api.tasks.synchronizers import Barrier, Latch
 from dlock._checks import Duration
 from dlock._info import Info, Party, ServerInfo
-from dlock._primitives import (
-    admin,
-    barrier,
-    checkup,
-    election,
-    gate,
-    jobs,
-    latch,
-    lock,
-    multilock,
-    semaphore,
-)
+from dlock._owners.multilock import OwnedMultiLock
+from dlock._owners.owned import Permits, ReentrantLock
+from dlock._primitives import admin, barrier, checkup, election, jobs, latch, lock, multilock
 from dlock._primitives.scheduler import Rate, Scheduler
 from dlock._primitives.synchronized import Synchronized
-from dlock._protocol.options import Terms
+from dlock._protocol.options import Arguments
 from dlock._runtime.base import Steps, T
 from dlock._transport.clients import AsyncValkey
 from dlock._transport.resolve import Url, resolve
+
+Server = str | Url | redis.asyncio.Redis | redis.asyncio.RedisCluster | AsyncValkey
 
 
 class Client:
@@ -53,12 +43,7 @@ class Client:
 
     def __init__(
         self,
-        server: str
-        | Url
-        | redis.asyncio.Redis
-        | redis.asyncio.RedisCluster
-        | AsyncValkey
-        | None = None,
+        server: Server | None = None,
         *,
         namespace: str = "dlock",
         lease: Duration = 10.0,
@@ -66,7 +51,7 @@ class Client:
         restart_grace: bool | Duration | None = None,
     ) -> None:
         deployment = resolve(server, redis.asyncio, replicas, restart_grace, lease)
-        self._sessions = TaskSessions(deployment, namespace, lease)
+        self._sessions = Sessions(deployment, namespace, lease)
         self._defaults = self._sessions.defaults
 
     def lock(
@@ -84,8 +69,8 @@ class Client:
         With `renew`, the lease is renewed for as long as the lock is held. `owner` stands in for
         the calling task, also in other processes. `on_lost` is called with a grant that is lost.
         """
-        terms = Terms(fair, lease, renew, owner, on_lost)
-        return Lock(self._sessions, lock.writer(self._defaults, name, terms))
+        given = Arguments(fair, lease, renew, owner, on_lost)
+        return Lock(self._sessions, ReentrantLock(lock.writer(self._defaults, name, given)))
 
     @overload
     def synchronized(
@@ -128,7 +113,8 @@ class Client:
         there is a `timeout`. `at_least` keeps everyone out for that long from the start, so that a
         job which every replica schedules runs once.
         """
-        made = Synchronized(self._defaults, name, Terms(fair, lease), timeout, if_busy, at_least)
+        given = Arguments(fair, lease)
+        made = Synchronized(self._defaults, name, given, timeout, if_busy, at_least)
         return functools.partial(decorate, self._sessions, made)
 
     def rwlock(
@@ -142,7 +128,7 @@ class Client:
         on_lost: Callable[[Grant], object] | None = None,
     ) -> RWLock:
         """A pair of locks, `read` and `write`. The second is the same lock as `lock(name)`."""
-        given = self._defaults, name, Terms(fair, lease, renew, owner, on_lost)
+        given = self._defaults, name, Arguments(fair, lease, renew, owner, on_lost)
         return RWLock(self._sessions, lock.reader(*given), lock.writer(*given))
 
     def semaphore(
@@ -161,9 +147,9 @@ class Client:
 
         If `max_queue` others wait already, one who would have to wait gets `QueueFull`.
         """
-        terms = Terms(fair, lease, renew, owner, on_lost)
-        made = semaphore.Semaphore(self._defaults, name, terms, permits, max_queue)
-        return Semaphore(self._sessions, made)
+        given = Arguments(fair, lease, renew, owner, on_lost)
+        options = lock.semaphore(self._defaults, name, given, permits, max_queue)
+        return Semaphore(self._sessions, Permits(options))
 
     def gate(
         self,
@@ -181,9 +167,10 @@ class Client:
         At most `permits` run in all and `per_key` for one key, and a `rate` of (count, period)
         limits how many start. If `max_queue` of its key wait already, one more gets `QueueFull`.
         """
-        terms = Terms(lease=lease, on_lost=on_lost)
-        scheduler = Scheduler(self._defaults, name, "gate", terms, permits, per_key, rate)
-        return Gate(self._sessions, gate.new(scheduler, max_queue))
+        given = Arguments(lease=lease, on_lost=on_lost)
+        scheduler = Scheduler(self._defaults, name, "gate", given, permits, per_key, rate)
+        lock.share_permits(scheduler.options, max_queue)
+        return Gate(self._sessions, scheduler)
 
     def jobs(
         self,
@@ -197,8 +184,8 @@ class Client:
         on_lost: Callable[[Grant], object] | None = None,
     ) -> Jobs:
         """A gate at which the job waits, in Redis, and occupies no worker until it may run."""
-        terms = Terms(lease=lease, on_lost=on_lost)
-        scheduler = Scheduler(self._defaults, name, "jobs", terms, permits, per_key, rate)
+        given = Arguments(lease=lease, on_lost=on_lost)
+        scheduler = Scheduler(self._defaults, name, "jobs", given, permits, per_key, rate)
         return Jobs(self._sessions, jobs.Jobs(scheduler, max_queue, Job))
 
     def multilock(
@@ -212,9 +199,9 @@ class Client:
         on_lost: Callable[[MultiGrant], object] | None = None,
     ) -> MultiLock:
         """All of the locks, or none. Multilocks cannot deadlock with each other."""
-        terms = Terms(fair, lease, renew, owner, on_lost)
-        made = multilock.MultiLock(self._defaults, names, terms, MultiGrant)
-        return MultiLock(self._sessions, made)
+        given = Arguments(fair, lease, renew, owner, on_lost)
+        each = multilock.options(self._defaults, names, given)
+        return MultiLock(self._sessions, OwnedMultiLock(each, on_lost, MultiGrant))
 
     def latch(self, name: str, count: int, *, ttl: Duration = 86400) -> Latch:
         """Opens once it has been counted down `count` times, and stays open for `ttl`."""
@@ -237,19 +224,19 @@ class Client:
 
     async def info(self, name: str) -> Info | None:
         """How a name of any kind stands; None if it is not in use."""
-        return await admin.info(self._sessions.current, self._defaults, name)
+        return await run(admin.info(self._sessions.current, self._defaults, name))
 
     async def infos(self, pattern: str = "*") -> list[Info]:
         """Every name in use that matches a shell-style pattern, sorted."""
-        return await admin.infos(self._sessions.current, self._defaults, pattern)
+        return await run(admin.infos(self._sessions.current, self._defaults, pattern))
 
     async def break_lock(self, name: str, *, up_to: int | None = None) -> list[Party]:
         """Takes a name from its holders, or those with a token `up_to` one, and returns them."""
-        return await admin.break_lock(self._sessions.current, self._defaults, name, up_to)
+        return await run(admin.break_lock(self._sessions.current, self._defaults, name, up_to))
 
     async def servers(self) -> list[ServerInfo]:
         """Looks each primary over, and tries what dlock needs of it."""
-        return await checkup.servers(self._sessions.current, self._defaults)
+        return await run(checkup.servers(self._sessions.current, self._defaults))
 
     async def aclose(self) -> None:
         """Invalidates and releases what this client holds, and fails its waiters."""

@@ -4,6 +4,7 @@ import asyncio
 from typing import Self
 
 from dlock._primitives import multilock
+from dlock._runtime.tasks import Tasks
 from dlock._session import grant
 from dlock._session.transaction import BaseTransaction
 
@@ -12,7 +13,8 @@ class Transaction(BaseTransaction):
     """A `dlock.Transaction` for `async with`. Its commands are only queued, so not awaited."""
 
     async def __aenter__(self) -> Self:
-        if self._grants[0]._table.runtime.loop is not asyncio.get_running_loop():
+        runtime = self._fence.session.runtime
+        if not (isinstance(runtime, Tasks) and runtime.loop is asyncio.get_running_loop()):
             raise RuntimeError("a transaction has to run on the event loop that took the lock")
         return self._begin()
 
@@ -30,12 +32,12 @@ class Grant(grant.Grant):
     @property
     def lost(self) -> asyncio.Event:  # type: ignore[override]
         """Set when the lock is lost, though not when it is released."""
-        event: asyncio.Event = self._event()
+        event: asyncio.Event = self._lost_event()
         return event
 
     def transaction(self) -> Transaction:  # type: ignore[override]
         """As `dlock.Grant.transaction`, for `async with`."""
-        return Transaction([self], self.check)
+        return Transaction(grant.fence_of([self], self.check))
 
 
 class MultiGrant(multilock.MultiGrant):
@@ -44,9 +46,9 @@ class MultiGrant(multilock.MultiGrant):
     @property
     def lost(self) -> asyncio.Event:  # type: ignore[override]
         """Set when any of the locks is lost, though not when they are released."""
-        event: asyncio.Event = self._lost
+        event: asyncio.Event = self._group.lost
         return event
 
     def transaction(self) -> Transaction:  # type: ignore[override]
         """As `dlock.MultiGrant.transaction`, for `async with`."""
-        return Transaction(self._grants, self.check)
+        return Transaction(grant.fence_of(self._group.grants, self.check))

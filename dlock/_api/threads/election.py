@@ -1,62 +1,57 @@
+# Generated from dlock/_api/tasks/election.py by `make generate`. Do not edit.
 """The leader section."""
 
 from __future__ import annotations
 
+import functools
 import threading
 from collections.abc import Callable, Iterator
 
 from dlock import _checks
-from dlock._api import guard
-from dlock._api.handle import Handle
-from dlock._api.threads.campaign import Campaign
-from dlock._api.threads.holding import Hold
+from dlock._api.threads import leading
+from dlock._api.threads.base import run
+from dlock._api.threads.grants import Grant
 from dlock._api.threads.locks import Lock
-from dlock._api.threads.sessions import ThreadSessions
+from dlock._api.threads.synchronizers import Named
 from dlock._checks import Duration
 from dlock._info import Leader
-from dlock._primitives import campaign, election, lock
+from dlock._owners.owned import ReentrantLock
+from dlock._primitives import campaign, election
 from dlock._runtime.base import T
-from dlock._runtime.threads import run
-from dlock._session.grant import Grant
 
 
-class Election(Handle):
+class Election(Named):
     """Candidates lead one at a time, in the order in which they came."""
 
-    _sessions: ThreadSessions
-
-    def lead(self, timeout: Duration | None = None) -> Hold[Grant]:
+    def lead(self, timeout: Duration | None = None) -> leading.Lead:
         """A context manager that waits to lead, and resigns on exit."""
-        return Lock(self._sessions, lock.Lock(self._options)).hold(timeout)
+        return leading.lead(Lock(self._sessions, ReentrantLock(self._options)).hold(timeout))
 
     def run(self, fn: Callable[[Grant], T]) -> T | None:
-        """Calls `fn(grant)` as leader, and again after each loss or outage.
+        """Runs `fn(grant)` as leader, and again after each loss or outage.
 
         Returns what `fn` returns while it still leads, or None once the client is closed.
         """
         _checks.callback(fn, "fn", optional=False)
-        guard.check_function(fn)
+        lock, term = ReentrantLock(self._options), leading.as_term(fn)
+        return self._sessions.as_caller(
+            lambda caller: election.run(
+                caller.session, self._options, functools.partial(lock.acquire, caller), term
+            )
+        )
 
-        async def term(grant: Grant) -> T:
-            return guard.check_result(fn, fn(grant))
-
-        return run(election.run(*self._sessions.caller(), self._options, term))
-
-    def start(self, fn: Callable[[Grant, threading.Event], object] | None = None) -> Campaign:
-        """Campaigns on a background thread, and calls `fn(grant, stop)` there in each term.
+    def start(
+        self, fn: Callable[[Grant, threading.Event], object] | None = None
+    ) -> leading.Campaign:
+        """Campaigns in a background thread, and runs `fn(grant, stop)` there in each term.
 
         The event `stop` is set when the lead is lost or the campaign is stopped, and `fn` should
-        then return. If it returns sooner, the term goes on.
+        then return: nothing else ends it. If it returns sooner, the term goes on.
         """
-        if fn is None:
-            return Campaign(self._sessions, campaign.Campaign(self._options, None))
-        campaign.check_work(fn)
-        guard.check_function(fn)
-
-        async def work(grant: Grant, stop: threading.Event) -> None:
-            guard.check_result(fn, fn(grant, stop))
-
-        return Campaign(self._sessions, campaign.Campaign(self._options, work))
+        if fn is not None:
+            campaign.check_work(fn)
+        work = None if fn is None else leading.as_work(fn)
+        return leading.Campaign(self._sessions, campaign.Campaign(self._options, work))
 
     def leader(self, timeout: Duration | None = 0) -> Leader | None:
         """Who leads, as Redis sees it; None if nobody does within `timeout`."""

@@ -1,25 +1,122 @@
-"""The kinds of lock."""
+# Generated from dlock/_api/tasks/locks.py by `make generate`. Do not edit.
+"""The kinds of lock, their conditions, and the decorator behind `Client.synchronized`."""
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
 from dlock import _checks
-from dlock._api.threads.condition import Condition
-from dlock._api.threads.holding import BaseLock, Hold
-from dlock._api.threads.sessions import ThreadSessions
+from dlock._api import guard
+from dlock._api.threads.base import Holdable, Sessions, run
+from dlock._api.threads.grants import Grant, MultiGrant
 from dlock._checks import Duration
+from dlock._errors import AcquireTimeout
 from dlock._info import Info
-from dlock._primitives import info, lock, multilock, semaphore
-from dlock._primitives.holdable import OneName, check_grant
-from dlock._primitives.multilock import MultiGrant
-from dlock._runtime.threads import run
-from dlock._session.grant import Grant
-from dlock._session.wait import Interrupt, OnQueued
+from dlock._owners.multilock import OwnedMultiLock
+from dlock._owners.owned import OneName, OwnedCondition, ReentrantLock, try_acquire
+from dlock._primitives import info, lock, multilock
+from dlock._primitives.synchronized import Synchronized
+from dlock._protocol.options import Options
+from dlock._runtime.base import T
+from dlock._session import grant as core
+from dlock._session.wait import Interrupt, OnQueued, check_wait
+
+P = ParamSpec("P")
+GrantT = TypeVar("GrantT")
+
+
+class BaseLock(Holdable[GrantT]):
+    """A handle is cheap, and threads may share one."""
+
+    def acquire(
+        self,
+        blocking: bool = True,
+        timeout: Duration | None = None,
+        *,
+        interrupt: Interrupt | None = None,
+        on_queued: OnQueued | None = None,
+    ) -> bool:
+        """Takes one hold. False only ever means that the lock was busy.
+
+        Setting `interrupt` ends the wait. If it has to wait, it calls `on_queued(place)` once.
+        """
+        return self._acquire(_checks.timeout(timeout, blocking), interrupt, on_queued)
+
+    def release(self) -> None:
+        """Gives back one hold. The last frees the lock. Raises `LockLostError` if it was lost."""
+        return self._release(1)
+
+    def hold(self, timeout: Duration | None = None) -> Hold[GrantT]:
+        """A context manager and decorator that raises `AcquireTimeout` if the lock stays busy."""
+        return Hold(self, _checks.timeout(timeout))
+
+    def extend(self, seconds: Duration | None = None) -> None:
+        """Renews now, so that the hold lasts for at least `seconds`, or one lease."""
+        return self._sessions.as_caller(self._owned.extend, _checks.extension(seconds))
+
+    def owned(self) -> bool:
+        """Whether the caller holds it. No I/O."""
+        return self.hold_count > 0
+
+    @property
+    def hold_count(self) -> int:
+        """How many holds or permits the caller has; 0 when it has none, or lost them."""
+        caller = self._sessions.caller(anyone=bool(self._options.owner))
+        return self._owned.hold_count(caller) if caller else 0
+
+    @property
+    def grant(self) -> GrantT | None:
+        """The caller's grant; None when it is not held."""
+        caller = self._sessions.caller(anyone=bool(self._options.owner))
+        return self._owned.current_grant(caller) if caller else None
+
+    @property
+    def fair(self) -> bool:
+        """Whether it waits in the order of arrival, and never barges."""
+        return self._options.fair
+
+    def _acquire(
+        self,
+        timeout: float,
+        interrupt: Interrupt | None,
+        on_queued: OnQueued | None,
+        count: int = 1,
+        fields: bytes = b"",
+    ) -> bool:
+        if interrupt is not None or on_queued is not None:
+            check_wait(interrupt, on_queued)
+        return self._sessions.as_caller(
+            try_acquire, self._owned, timeout, interrupt, on_queued, count, fields
+        )
+
+
+class Hold(Holdable[GrantT]):
+    """What `hold()` returns. It may be entered many times, and by many threads."""
+
+    def __init__(
+        self, lock: BaseLock[GrantT], timeout: float, count: int = 1, fields: bytes = b""
+    ) -> None:
+        super().__init__(lock._sessions, lock._owned)
+        self._timeout, self._count, self._fields = timeout, count, fields
+
+    def __call__(self, function: Callable[P, T]) -> Callable[P, T]:
+        """Makes a function hold the lock whenever it runs."""
+        guard.check_function(function)
+
+        @functools.wraps(function)
+        def guarded(*args: P.args, **kwargs: P.kwargs) -> T:
+            with self:
+                return guard.check_result(function, function(*args, **kwargs))
+
+        return guarded
 
 
 class NamedLock(BaseLock[Grant]):
     """A lock on one name."""
 
-    _primitive: OneName
+    _owned: OneName
 
     @property
     def name(self) -> str:
@@ -32,6 +129,14 @@ class NamedLock(BaseLock[Grant]):
         grant = self.grant
         return grant.token if grant else None
 
+    def locked(self) -> bool:
+        """Whether it is taken, as Redis sees it."""
+        return run(lock.is_locked(self._sessions.current, self._options))
+
+    def queue_length(self) -> int:
+        """How many wait for it, in all processes."""
+        return run(lock.queue_length(self._sessions.current, self._options))
+
     def info(self) -> Info:
         """The name's holders and waiters, in order."""
         return run(info.info(self._sessions.current, self._options))
@@ -40,10 +145,13 @@ class NamedLock(BaseLock[Grant]):
         """The place in the queue, from 1, of this handle's first waiter; None if it has none."""
         return run(info.position(self._sessions.current, self._options))
 
-    def release_after(self, seconds: Duration, *, grant: Grant | None = None) -> None:
+    def release_after(self, seconds: Duration, *, grant: core.Grant | None = None) -> None:
         """Gives up the last hold now, and has Redis keep everyone out for `seconds` more."""
-        delay = _checks.delay(seconds)
-        run(self._primitive.release_after(*self._sessions.caller(), delay, grant).send())
+        delay, anyone = _checks.delay(seconds), bool(self._options.owner)
+        core.check_grant(grant)
+        return self._sessions.start_as_caller(
+            self._owned.release_after, delay, grant, anyone=anyone
+        )
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.name!r}>"
@@ -64,10 +172,10 @@ class ReadLock(NamedLock):
 class RWLock:
     """Many readers, or one writer. The writer may read too, but a reader may not write."""
 
-    def __init__(self, sessions: ThreadSessions, read: lock.Lock, write: lock.Lock) -> None:
-        self.read = ReadLock(sessions, read)
+    def __init__(self, sessions: Sessions, read: Options, write: Options) -> None:
+        self.read = ReadLock(sessions, ReentrantLock(read))
         """The lock that readers share."""
-        self.write = Lock(sessions, write)
+        self.write = Lock(sessions, ReentrantLock(write))
         """The lock that keeps everyone else out."""
 
     @property
@@ -81,8 +189,6 @@ class RWLock:
 
 class Semaphore(NamedLock):
     """Leased permits, which belong to this handle. `Client.semaphore` makes one."""
-
-    _primitive: semaphore.Semaphore
 
     @property
     def permits(self) -> int:
@@ -99,32 +205,38 @@ class Semaphore(NamedLock):
         on_queued: OnQueued | None = None,
     ) -> bool:
         """Takes all of the permits, or none. False only ever means that too few were free."""
-        span, count = _checks.timeout(timeout, blocking), self._primitive.check_permits(permits)
-        return self._acquire(span, count, interrupt, on_queued)
+        span = _checks.timeout(timeout, blocking)
+        count = _checks.integer(permits, "permits", most=self.permits)
+        return self._acquire(span, interrupt, on_queued, count)
 
-    def release(self, permits: int = 1, *, grant: Grant | None = None) -> None:
+    def release(self, permits: int = 1, *, grant: core.Grant | None = None) -> None:
         """Returns permits: those of `grant`, else the caller's newest, else the handle's oldest."""
-        check_grant(grant)
-        self._exit(None, count=_checks.integer(permits, "permits"), grant=grant)
+        core.check_grant(grant)
+        return self._release(_checks.integer(permits, "permits"), grant)
 
     def hold(self, timeout: Duration | None = None, *, permits: int = 1) -> Hold[Grant]:
         """A context manager and decorator that raises `AcquireTimeout` if too few come free."""
-        return Hold(self, _checks.timeout(timeout), self._primitive.check_permits(permits))
+        span = _checks.timeout(timeout)
+        return Hold(self, span, _checks.integer(permits, "permits", most=self.permits))
 
     def available(self) -> int:
         """How many permits are free, as Redis sees it."""
-        return run(self._primitive.available(self._sessions.current))
+        return run(lock.available(self._sessions.current, self._options))
+
+    def locked(self) -> bool:
+        """Whether no permit is free, as Redis sees it."""
+        return not self.available()
 
 
 class MultiLock(BaseLock[MultiGrant]):
     """Several locks, held all together or not at all. `Client.multilock` makes one."""
 
-    _primitive: multilock.MultiLock
+    _owned: OwnedMultiLock
 
     @property
     def names(self) -> tuple[str, ...]:
         """The names, in the order in which they are waited for."""
-        return self._primitive.names
+        return self._owned.names
 
     @property
     def tokens(self) -> dict[str, int] | None:
@@ -132,10 +244,81 @@ class MultiLock(BaseLock[MultiGrant]):
         grant = self.grant
         return grant.tokens if grant else None
 
+    def locked(self) -> bool:
+        """Whether any of the names is taken, as Redis sees it."""
+        return run(multilock.is_locked(self._sessions.current, self._owned.each))
+
+    def queue_length(self) -> int:
+        """How many wait for any of the names, in all processes."""
+        return run(multilock.queue_length(self._sessions.current, self._owned.each))
+
     def info(self) -> list[Info]:
         """Each name's holders and waiters."""
         session = self._sessions.current
-        return [run(info.info(session, lock.options)) for lock in self._primitive.locks]
+        return [run(info.info(session, options)) for options in self._owned.each]
 
     def __repr__(self) -> str:
         return f"<MultiLock {self.names!r}>"
+
+
+class Condition(Holdable[Grant]):
+    """Like `threading.Condition`, across processes."""
+
+    def __init__(self, lock: Lock, name: str) -> None:
+        super().__init__(lock._sessions, lock._owned)
+        self._condition = OwnedCondition(lock._owned, name)
+        self.name = self._condition.condition.name
+        """The condition's own name."""
+        self.acquire, self.release, self.locked = lock.acquire, lock.release, lock.locked
+
+    def wait(self, timeout: Duration | None = None, *, interrupt: Interrupt | None = None) -> bool:
+        """Gives up the lock until notified, and then takes it again. False after a timeout."""
+        return self._sessions.as_caller(self._condition.wait, _checks.patience(timeout), interrupt)
+
+    def wait_for(
+        self,
+        predicate: Callable[[], T],
+        timeout: Duration | None = None,
+        *,
+        interrupt: Interrupt | None = None,
+    ) -> T:
+        """Waits until the predicate is true, under one deadline, and returns its last value."""
+        span = _checks.patience(timeout)
+        last: T = self._sessions.as_caller(self._condition.wait_for, predicate, span, interrupt)
+        return last
+
+    def notify(self, n: int = 1) -> None:
+        """Moves the `n` oldest waiters to the lock's queue."""
+        return self._sessions.start_as_caller(self._condition.notify, _checks.integer(n, "n", 0))
+
+    def notify_all(self) -> None:
+        """Moves every waiter to the lock's queue."""
+        return self.notify(_checks.MAX_COUNT)
+
+    def queue_length(self) -> int:
+        """How many wait to be notified, in all processes."""
+        return run(self._condition.condition.queue_length(self._sessions.current))
+
+    def __repr__(self) -> str:
+        return f"<Condition {self.name!r} of {self._options.name!r}>"
+
+
+def decorate(
+    sessions: Sessions, given: Synchronized, function: Callable[P, T]
+) -> Callable[P, T | None]:
+    guard.check_function(function)
+    options_of = given.locks_of(function)
+
+    @functools.wraps(function)
+    def synchronized(*args: P.args, **kwargs: P.kwargs) -> T | None:
+        mutex, grant = Lock(sessions, ReentrantLock(options_of(args, kwargs))), None
+        try:
+            with mutex.hold(given.timeout) as grant:
+                run(given.begin(grant))
+                return guard.check_result(function, function(*args, **kwargs))
+        except AcquireTimeout:
+            if grant or not given.skips:  # with a grant, the error is about some other lock
+                raise
+            return None
+
+    return synchronized

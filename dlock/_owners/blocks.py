@@ -1,0 +1,145 @@
+"""Pairs the end of a `with` block with its start, which may have been on another thread or task.
+
+Python tells `__exit__` nothing about which block is ending. But a `with` statement, like an
+`ExitStack`, looks `__exit__` up before it calls `__enter__`, and keeps the result until the block
+ends. So here each lookup gives a new function, which has a `Block` of its own. The `__enter__` that
+follows from the same frame puts its grant into that block.
+
+Programs also call `__enter__` and `__exit__` by hand, as a wrapper around a lock does. The handle
+keeps a list of those blocks, from which `_find_unpaired` chooses.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+import os
+import sys
+import threading
+import weakref
+from collections.abc import Callable
+from types import FrameType
+from typing import Any
+
+from dlock._owners.flows import Scope, is_generator
+from dlock._owners.owned import Owned, Releasing
+from dlock._owners.ownership import Caller
+from dlock._session.wait import Interrupt, Wait
+
+_latest = threading.local()  # its `block` is a weak reference to that of the thread's last lookup
+
+
+class Block(Scope):
+    __slots__ = ("acquired", "caller", "handle", "looked_up_in")
+
+    caller: Caller  # set when the block is entered
+
+    def __init__(self, handle: object, looked_up_in: FrameType | None) -> None:
+        """`handle` is None if `__exit__` was looked up on the class, as `ExitStack` does."""
+        Scope.__init__(self)
+        self.handle, self.looked_up_in = handle, looked_up_in
+        self.acquired: Any = None  # from the end of `__enter__` until the block ends
+
+
+class ExitForEachBlock:
+    """The descriptor for `__exit__` or `__aexit__`. It calls `end(block, handle, *exc_info)`."""
+
+    def __init__(self, end: Callable[..., Any]) -> None:
+        self._end = end
+
+    def __get__(self, handle: object, cls: type | None = None) -> Callable[..., Any]:
+        block = Block(handle, sys._getframe().f_back)
+        _latest.block = weakref.ref(block)
+        if handle is None:
+            return functools.partial(self._end, block)
+        return functools.partial(self._end, block, handle)
+
+
+class Blocks:
+    """The base of everything that `with` can hold. The attributes are what a block asks for."""
+
+    _owned: Owned
+    _timeout, _count, _fields = math.inf, 1, b""
+    _interrupt: Interrupt | None = None
+    _unpaired: dict[Block, None] | None = None  # the blocks that were entered by hand, oldest first
+    _prune_at = 64
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickled copy has no open blocks."""
+        return {name: value for name, value in vars(self).items() if name != "_unpaired"}
+
+    def _open_block(self, frame: FrameType | None) -> Block:
+        """The block for a call of `__enter__` from that frame."""
+        reference = getattr(_latest, "block", None)
+        block: Block | None = reference and reference()
+        is_paired = frame is not None and block is not None and block.looked_up_in is frame
+        if not (block and frame and is_paired and block.handle in (self, None)):
+            block = Block(self, None)
+            # Only a generator can be resumed elsewhere. Any other frame would be kept for nothing.
+            block.open(frame if is_generator(frame) else None, will_end=False)
+        elif block.handle is None:  # the frame is ExitStack's own, so the block is its caller's
+            block.open(frame.f_back if is_generator(frame.f_back) else None, will_end=True)
+        else:
+            block.open(frame, will_end=True)
+        block.handle, block.looked_up_in = self, None
+        return block
+
+    async def _enter(self, caller: Caller, block: Block) -> Any:
+        owned, block.caller = self._owned, caller
+        try:
+            if not block.will_end:
+                self._add_unpaired(block)
+            wait = Wait(caller.session.runtime, owned.options.name, self._timeout, self._interrupt)
+            acquired = await owned.acquire(caller, wait, self._count, self._fields, block)
+            if acquired is None:
+                raise owned.timed_out(self._timeout, self._fields)
+        except BaseException:
+            self._close_block(block)
+            raise
+        block.acquired = acquired  # no call from here on, at which Ctrl-C could leave a hold behind
+        return acquired
+
+    def _add_unpaired(self, block: Block) -> None:
+        unpaired = vars(self).setdefault("_unpaired", {})
+        if len(unpaired) > self._prune_at:  # some programs call `__enter__`, and then `release`
+            for other in self._entered_by_hand():
+                if not self._owned.is_unreleased(other.acquired):
+                    self._close_block(other)
+            self._prune_at = 2 * len(unpaired) + 64
+        unpaired[block] = None
+
+    def _entered_by_hand(self) -> list[Block]:
+        return [block for block in (self._unpaired or {}).copy() if block.acquired]
+
+    def _close_block(self, block: Block) -> None:
+        block.close()
+        if self._unpaired and block in self._unpaired:
+            del self._unpaired[block]
+        block.acquired = None
+
+    def _block_to_end(self, looked_up: Block, caller: Callable[[], Caller | None]) -> Block | None:
+        """The block that a call of `__exit__` ends. With None, that call is a bare release."""
+        block: Block | None = looked_up
+        if not (looked_up.acquired and looked_up.handle is self):
+            block = self._find_unpaired(looked_up.looked_up_in, caller())
+        # A child process that leaves the block must not release its parent's hold.
+        return block if block and block.caller.session.table.pid == os.getpid() else None
+
+    def _find_unpaired(self, frame: FrameType | None, caller: Caller | None) -> Block | None:
+        """The same generator's block, else the caller's own, else the oldest that is still open."""
+        blocks = self._entered_by_hand()
+        grant = self._owned.current_grant(caller) if caller and blocks else None
+        own = [block for block in reversed(blocks) if block.caller is caller]
+        best = [block for block in reversed(blocks) if frame and block.frame is frame]
+        best += [block for block in own if block.acquired is grant] + own
+        if grant:
+            best += [block for block in blocks if block.acquired is grant]
+        else:
+            best += [block for block in blocks if self._owned.is_unreleased(block.acquired)]
+        return best[0] if best else None
+
+    def _release_of(self, block: Block, raised: object) -> Releasing:
+        """Closes the block last, so that after Ctrl-C the caller can look for it again."""
+        release = self._owned.end_block(block.caller, self._count, block.acquired, raised)
+        self._close_block(block)
+        return release

@@ -1,0 +1,469 @@
+"""Acquires, re-enters and releases one name for whoever is calling."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol, Self
+
+from dlock._errors import (
+    AcquireTimeout,
+    DeadlockError,
+    DlockError,
+    LockLostError,
+    NotOwnerError,
+    TooManyReleases,
+    UnavailableError,
+)
+from dlock._owners import deadlock
+from dlock._owners.flows import Scope
+from dlock._owners.ownership import Caller, Handle, Ownership, place_of
+from dlock._primitives import jobs
+from dlock._primitives.acquire import acquire, new_entry
+from dlock._primitives.condition import Condition
+from dlock._protocol.options import Options
+from dlock._protocol.replies import CANNOT_AWAIT, UPGRADE
+from dlock._runtime.base import Steps, result_of
+from dlock._session import holds
+from dlock._session.grant import Grant
+from dlock._session.release import Release, act_for_owner, finish_pending_release
+from dlock._session.table import entry_of
+from dlock._session.wait import Interrupt, OnQueued, Wait
+from dlock._state.entry import UNRELEASED
+
+Parts = list[tuple[Grant, int]]  # grants, each with how many of its holds to give back
+
+
+class Releasing(Protocol):
+    """The two steps of `Release`."""
+
+    def begin(self) -> Self: ...
+    async def send(self) -> object: ...
+    def leave_to_renewer(self) -> None: ...
+
+
+class Owned(Protocol):
+    """What a public handle can hold. Its acquire gives a `Grant`, a `MultiGrant` or a `Job`."""
+
+    @property
+    def options(self) -> Options:
+        """Those of its first name."""
+
+    def acquire(
+        self, caller: Caller, wait: Wait, count: int, fields: bytes, scope: Scope | None
+    ) -> Steps[Any]:
+        """None if the name stayed busy. `scope` is the `with` block that calls, if one does."""
+
+    def release(self, caller: Caller, count: int, grant: Grant | None) -> CallersRelease:
+        """A bare release, of `grant` if that is given."""
+
+    def end_block(self, caller: Caller, count: int, acquired: Any, raised: Any) -> Releasing:
+        """`raised` is the class of the exception that ended the block's body, if one did."""
+
+    def is_unreleased(self, acquired: Any) -> bool: ...
+    def timed_out(self, timeout: float, fields: bytes) -> DlockError: ...
+    def current_grant(self, caller: Caller) -> Any: ...
+    def hold_count(self, caller: Caller) -> int: ...
+    async def extend(self, caller: Caller, span: float | None) -> None: ...
+
+
+async def try_acquire(
+    caller: Caller,
+    owned: Owned,
+    timeout: float,
+    interrupt: Interrupt | None,
+    on_queued: OnQueued | None,
+    count: int,
+    fields: bytes,
+) -> bool:
+    """A bare acquire."""
+    wait = Wait(caller.session.runtime, owned.options.name, timeout, interrupt, on_queued)
+    return await owned.acquire(caller, wait, count, fields, None) is not None
+
+
+class OneName(Handle):
+    """What locks, permits and job queues have in common. Each acquire makes a grant of its own."""
+
+    __slots__ = ()
+
+    def new_ownership(
+        self, caller: Caller, scope: Scope | None, owner: bytes | None = None
+    ) -> Ownership:
+        ownership = Ownership(self, caller, scope, owner)
+        if deadlock.is_possible(ownership):
+            ownership.check_wait = deadlock.check
+        return ownership
+
+    def acquire(
+        self, caller: Caller, wait: Wait, count: int, fields: bytes, scope: Scope | None
+    ) -> Steps[Any]:
+        session, ownership = caller.session, self.new_ownership(caller, scope)
+        return acquire(session, new_entry(session, self.options, ownership, count, fields), wait)
+
+    def timed_out(self, timeout: float, fields: bytes) -> DlockError:
+        return AcquireTimeout(f"it was still busy after {timeout:g} seconds", self.options.name)
+
+    def not_held(self) -> NotOwnerError:
+        return NotOwnerError(
+            "it is not held by the caller; to release on another thread or task than the one that "
+            "acquired, give both an owner=",
+            self.options.name,
+        )
+
+    # Finding the caller's holds
+
+    def _unreleased(self, records: Sequence[Ownership]) -> list[Ownership]:
+        mode = self.options.mode
+        return [
+            one
+            for one in records
+            if one.entry.state in UNRELEASED and one.entry.options.mode == mode
+        ]
+
+    def _of_thread(self, caller: Caller) -> list[Ownership]:
+        """The unreleased holds of the caller's thread, task or named owner, lost or not."""
+        found = self._unreleased(caller.registry.find(self.options, caller))
+        if not found and (lost := self.last_lost) and self._is_listed_for(lost, caller):
+            return self._unreleased([lost])
+        return found
+
+    def _is_listed_for(self, ownership: Ownership, caller: Caller) -> bool:
+        same_session = ownership.caller.registry is caller.registry
+        return same_session and ownership.place == place_of(self.options, caller)
+
+    def own(self, caller: Caller) -> list[Ownership]:
+        """The unreleased holds of the calling flow, lost or not, oldest first."""
+        return [one for one in self._of_thread(caller) if one.is_current()]
+
+    def releasable(self, caller: Caller) -> list[Ownership]:
+        """The calling flow's own holds, or if it has none, those of its thread or its executor.
+
+        Programs often release in another task, callback or job than the one that acquired.
+        """
+        found = self._of_thread(caller)
+        if len(found) == 1:  # as at most releases, where there is nothing to choose
+            return found
+        own = [one for one in found if one.is_current()]
+        return own or found or self._unreleased(caller.registry.left_by_jobs(self.options, caller))
+
+    def _valid(self, caller: Caller) -> list[Grant]:
+        """With a shared handle or owner, those that this very caller took come last."""
+        records = sorted(self.own(caller), key=lambda one: one.caller is caller)
+        return [grant for one in records if (grant := one.grant) and grant.valid]
+
+    def hold_count(self, caller: Caller) -> int:
+        return sum(entry_of(grant).holds for grant in self._valid(caller))
+
+    def current_grant(self, caller: Caller) -> Grant | None:
+        grants = self._valid(caller)
+        return grants[-1] if grants else None
+
+    def is_unreleased(self, acquired: Any) -> bool:
+        return entry_of(acquired).state in UNRELEASED
+
+    # Releasing and extending
+
+    def choose(self, caller: Caller, count: int, preferred: Grant | None) -> tuple[Parts, int]:
+        """Which holds a release gives back, and how many of `count` it could not find.
+
+        The `preferred` grant's if that has enough. Otherwise the caller's own, newest first, and
+        then those that others took through a shared handle or owner, oldest first.
+        """
+        if preferred:
+            entry = entry_of(preferred)
+            if entry.state in UNRELEASED and entry.holds >= count:
+                return [(preferred, count)], 0
+        records, parts = self.releasable(caller), []
+        if len(records) > 1:
+            mine = [one for one in reversed(records) if one.caller is caller]
+            records = mine + [one for one in records if one.caller is not caller]
+        for one in records:
+            if count and (grant := one.entry.grant):
+                parts.append((grant, given := min(count, one.entry.holds)))
+                count -= given
+        return parts, count
+
+    def release(self, caller: Caller, count: int, grant: Grant | None) -> CallersRelease:
+        if grant:
+            return ReleaseOfGrant(caller, self, count, grant)
+        return CallersRelease(caller, ((self, count, None),))
+
+    def end_block(self, caller: Caller, count: int, acquired: Any, raised: Any) -> Releasing:
+        """If the body has released the block's grant itself, this is a bare release."""
+        return CallersRelease(caller, ((self, count, acquired),))
+
+    def may_release(self, caller: Caller, grant: Grant, count: int) -> bool:
+        entry = entry_of(grant)
+        holder = entry.holder
+        if entry.state not in UNRELEASED or not isinstance(holder, Ownership):
+            return False
+        is_callers = self._is_listed_for(holder, caller) or holder in self.releasable(caller)
+        return is_callers and entry.holds >= count
+
+    def release_after(self, caller: Caller, delay: float, grant: Grant | None) -> Steps[None]:
+        """Begins a release that Redis carries out later, and returns the steps that send it."""
+        records = [one for one in self.releasable(caller) if grant in (None, one.grant)]
+        records = [one for one in records if one.caller is caller] or records
+        if not (records and (grant := records[-1].grant)):
+            raise self.not_held()
+        count = entry_of(grant).holds
+        self._check_delayed_release(count)
+        return ReleaseOfGrant(caller, self, count, grant, delay).begin().send()
+
+    def _check_delayed_release(self, holds: int) -> None:
+        """Raises if the release of a grant with so many holds cannot be put off."""
+
+    async def extend(self, caller: Caller, span: float | None) -> None:
+        options = self.options
+        grants = [grant for one in self.releasable(caller) if (grant := one.grant)]
+        # A detached hold that ran out here may have been extended by another process meanwhile.
+        if options.named and not any(grant.valid or not options.detached for grant in grants):
+            try:
+                await act_for_owner(caller.session, options, extend=span or options.lease)
+            except NotOwnerError:
+                if not grants:
+                    raise self.not_held() from None
+            else:
+                self.last_lost = None
+                return
+        if not grants:
+            raise self.not_held()
+        for grant in grants:
+            await holds.extend(grant, span)
+
+
+class CallersRelease:
+    """A `Release` of whichever grants the caller means, and of a named owner's holds elsewhere."""
+
+    __slots__ = ("_caller", "_elsewhere", "_here", "_wanted", "refusal")
+
+    _delay: float | None = None
+
+    def __init__(self, caller: Caller, wanted: Sequence[tuple[OneName, int, Grant | None]]) -> None:
+        """`wanted` has the arguments of `OneName.choose` for each name."""
+        self._caller, self._wanted = caller, wanted
+        self._here: Release | None = None
+        self._elsewhere: dict[OneName, int] = {}  # holds that must be in other clients
+        self.refusal: NotOwnerError | None = (
+            None  # set by `begin` if there is too little to release
+        )
+
+    def begin(self) -> Self:
+        """After Ctrl-C it may be called again, and then does only what is left."""
+        # With the mutex, two threads that share a handle cannot both choose the same permit.
+        with self._caller.session.table.mutex:
+            if self._here is None:
+                self._here = Release(self._choose(), self._delay)
+            self._here.begin()
+        return self
+
+    def _choose(self) -> Parts:
+        chosen: Parts = []
+        for owned, count, preferred in self._wanted:
+            parts, missing = owned.choose(self._caller, count, preferred)
+            if not missing:
+                chosen += parts
+            elif owned.options.named:
+                self._elsewhere[owned] = missing
+            else:
+                self.refusal = owned.not_held()
+        return chosen
+
+    def leave_to_renewer(self) -> None:
+        if self._here:
+            self._here.leave_to_renewer()
+
+    async def send(self) -> None:
+        """Every name is released, even if some fail. The first failure is raised."""
+        assert self._here
+        failure: DlockError | None = self.refusal
+        try:
+            for entry in await self._here.send():
+                self._on_released_elsewhere(entry.options.key)
+        except (LockLostError, NotOwnerError) as error:
+            failure = failure or error
+        for owned, count in self._elsewhere.items():
+            try:
+                await self._release_elsewhere(owned, count)
+            except UnavailableError:
+                raise
+            except DlockError as error:
+                failure = failure or error
+        if failure:
+            raise failure
+
+    def _on_released_elsewhere(self, key: bytes) -> None:
+        """Another client had released that hold, so the owner must have acquired again since."""
+        for owned, _, _ in self._wanted:
+            if owned.options.key == key:
+                self._elsewhere[owned] = self._elsewhere.get(owned, 0) + 1
+
+    async def _release_elsewhere(self, owned: OneName, count: int) -> None:
+        """The holds in other clients go first: if there are too few, none is released at all."""
+        caller, options = self._caller, owned.options
+        wanted = next(total for one, total, _ in self._wanted if one is owned)
+        here = [one.entry for one in owned.releasable(caller)]
+        try:
+            await act_for_owner(caller.session, options, release=count, besides=here)
+        except NotOwnerError:
+            raise owned.not_held() from None
+        if count < wanted:
+            rest = [(grant, entry.holds) for entry in here if (grant := entry.grant)]
+            await Release([part for part in rest if owned.is_unreleased(part[0])]).begin().send()
+
+
+class ReleaseOfGrant(CallersRelease):
+    """A release for which no other grant than the given one will do."""
+
+    def __init__(
+        self, caller: Caller, owned: OneName, count: int, grant: Grant, delay: float | None = None
+    ) -> None:
+        super().__init__(caller, ())
+        self._owned, self._part, self._delay = owned, (grant, count), delay
+
+    def _choose(self) -> Parts:
+        if self._owned.may_release(self._caller, *self._part):
+            return [self._part]
+        self.refusal = self._owned.not_held()
+        return []
+
+    def _on_released_elsewhere(self, key: bytes) -> None:
+        raise self._owned.not_held()
+
+
+class Permits(OneName):
+    """A semaphore's or a gate's. Their owner is the handle, so any caller may release them."""
+
+    __slots__ = ()
+
+    def not_held(self) -> NotOwnerError:
+        return TooManyReleases("that many permits are not held", self.options.name)
+
+
+class ReentrantLock(OneName):
+    """A mutex, either side of a read-write lock, or an election's lock."""
+
+    __slots__ = ()
+
+    def acquire(
+        self,
+        caller: Caller,
+        wait: Wait,
+        count: int = 1,
+        fields: bytes = b"",
+        scope: Scope | None = None,
+    ) -> Steps[Grant | None]:
+        if found := caller.registry.find(self.options, caller):
+            return self._acquire_again(caller, wait, scope, found)
+        session, ownership = caller.session, self.new_ownership(caller, scope)
+        return acquire(session, new_entry(session, self.options, ownership), wait)
+
+    async def _acquire_again(
+        self, caller: Caller, wait: Wait, scope: Scope | None, found: Sequence[Ownership]
+    ) -> Grant | None:
+        """The caller's thread, task or named owner has something on this name already."""
+        options, session = self.options, caller.session
+        wait.check()
+        for one in found:
+            await finish_pending_release(one.entry, wait)
+        own = [one for one in found if one.grant and one.is_current()]
+        for one in reversed(self._unreleased(own)):
+            if (grant := one.grant) and await self._reenter(caller, grant, wait):
+                return grant
+        # What is left of the caller's own can only be the other side of a read-write lock.
+        other_side = [one for one in own if (grant := one.grant) and grant.valid]
+        owner = None
+        if other_side and options.mode == "exclusive":
+            raise DeadlockError(UPGRADE, options.name)
+        if other_side:
+            owner = other_side[0].owner  # Redis lets the writer read
+        elif any(one.grant for one in found):
+            # Another flow on this thread holds, and Redis must not take this one for a re-entry.
+            owner = caller.registry.new_owner_id()
+        ownership = self.new_ownership(caller, scope, owner)
+        return await acquire(session, new_entry(session, options, ownership), wait)
+
+    async def _reenter(self, caller: Caller, grant: Grant, wait: Wait) -> bool:
+        """False if a named owner turns out to have nothing to release, and may acquire afresh."""
+        try:
+            await holds.reenter(grant, wait, self.options.on_lost)
+        except LockLostError:
+            if not self.options.named or self._unreleased(
+                caller.registry.find(self.options, caller)
+            ):
+                raise
+            return False
+        return True
+
+    def _check_delayed_release(self, holds: int) -> None:
+        if holds > 1:
+            name = self.options.name
+            raise RuntimeError(f"{name!r} is held {holds} times; only the last can be put off")
+
+
+class OwnedCondition:
+    """A condition, used with the caller's holds on its lock."""
+
+    def __init__(self, lock: OneName, name: str) -> None:
+        self._lock, self.condition = lock, Condition(lock.options, name)
+
+    def _checked(self, records: list[Ownership]) -> list[Grant]:
+        if not (grants := [grant for one in records if (grant := one.grant)]):
+            raise self._lock.not_held()
+        for grant in grants:
+            grant.check()
+        return grants
+
+    def notify(self, caller: Caller, waiters: int) -> Steps[None]:
+        grant = self._checked(self._lock.releasable(caller))[-1]
+        return self.condition.notify(caller.session, grant, waiters)
+
+    def _new_wait(self, caller: Caller, timeout: float, interrupt: Interrupt | None) -> Wait:
+        return Wait(caller.session.runtime, self._lock.options.name, timeout, interrupt)
+
+    def wait(self, caller: Caller, timeout: float, interrupt: Interrupt | None) -> Steps[bool]:
+        return self._wait(caller, self._new_wait(caller, timeout, interrupt))
+
+    async def _wait(self, caller: Caller, wait: Wait) -> bool:
+        options, grants = self._lock.options, self._checked(self._lock.own(caller))
+        found = caller.registry.find(options, caller)
+        if any(one.grant and one.entry.options.mode == "shared" for one in found):
+            raise DeadlockError(CANNOT_AWAIT, options.name)
+        return await self.condition.wait(caller.session, grants, wait)
+
+    async def wait_for(
+        self,
+        caller: Caller,
+        predicate: Callable[[], Any],
+        timeout: float,
+        interrupt: Interrupt | None,
+    ) -> Any:
+        wait = self._new_wait(caller, timeout, interrupt)
+        while not (result := await result_of(predicate())) and not wait.is_over():
+            await self._wait(caller, wait)
+        return result
+
+
+class Worker(OneName):
+    """Takes jobs from a queue, which only a `with` block does."""
+
+    def __init__(self, queue: jobs.Jobs) -> None:
+        super().__init__(queue.options)
+        self.queue = queue
+
+    def acquire(
+        self, caller: Caller, wait: Wait, count: int, fields: bytes, scope: Scope | None
+    ) -> Steps[Any]:
+        return self.queue.take(caller.session, self.new_ownership(caller, scope), wait, fields)
+
+    def timed_out(self, timeout: float, fields: bytes) -> DlockError:
+        if fields:  # those of a claim
+            reason = "it has ended, or was claimed already"
+            return LockLostError(f"that grant no longer has the job: {reason}", self.options.name)
+        return AcquireTimeout(f"no job could run for {timeout:g} seconds", self.options.name)
+
+    def end_block(self, caller: Caller, count: int, acquired: Any, raised: Any) -> Releasing:
+        """Only a loss, an interruption or a cancellation leaves the job unfinished."""
+        return jobs.release(acquired, finished=raised is None or issubclass(raised, Exception))
+
+    def is_unreleased(self, acquired: Any) -> bool:
+        return super().is_unreleased(acquired.grant)
