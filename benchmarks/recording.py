@@ -30,8 +30,14 @@ def _cycle(lock: dlock.Lock, chunks: list[bytes]) -> tuple[bytes, bytes]:
         with lock:
             pass
         if len(calls := list(_script_calls(b"".join(chunks)))) == 2:
-            return calls[0], calls[1]
+            return _timeless(calls[0]), calls[1]
     raise RuntimeError(f"a free lock's cycle took {len(calls)} script calls, and a replay needs 2")
+
+
+def _timeless(acquire: bytes) -> bytes:
+    """Its last argument is the time after which Redis refuses it, which a replay outlasts."""
+    head, end, _ = acquire.rsplit(b"\r\n", 2)
+    return b"%b\r\n%b\r\n" % (head, b"9" * len(end))
 
 
 def _script_calls(sent: bytes) -> Iterator[bytes]:

@@ -136,7 +136,8 @@ async def _try_lock(session: Session, lock: Options) -> tuple[str | None, bool]:
     while True:
         entry = Entry(session.new_id(), lock, owner, who, 1)
         batch = [calls.acquire(entry), calls.release(entry, session.now()), calls.inspect(lock)]
-        batch[0].takes = 0.0  # nobody has held this name, so `restart_grace` need not guard it
+        batch[0].needs_history = 0.0  # nobody has held this name, so `restart_grace` may pass it
+        batch[2].bulk = False  # it has to follow the others, on their connection
         await session.router.send(batch, PATIENCE)
         failed = [call for call in batch if isinstance(call.outcome, Exception)]
         for call in failed:

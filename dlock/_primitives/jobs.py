@@ -7,10 +7,11 @@ from typing import Any, Generic, TypeVar
 from dlock import _checks
 from dlock._primitives.acquire import acquire
 from dlock._primitives.scheduler import Scheduler, check_key, check_priority
+from dlock._protocol import calls
 from dlock._protocol.replies import Reply
 from dlock._protocol.text import escape, new_id, unescape
 from dlock._session.grant import Grant
-from dlock._session.release import Release
+from dlock._session.release import Release, give_up
 from dlock._session.session import Session
 from dlock._session.table import Holder, SessionEntry, entry_of
 from dlock._session.wait import Wait
@@ -34,8 +35,7 @@ class BaseJob(Generic[GrantT]):
     grant: GrantT
     """Its permit. If that is lost, the job goes to another worker."""
 
-    def __init__(self, grant: GrantT, attachment: bytes) -> None:
-        heading, _, payload = attachment.partition(b"\n")
+    def __init__(self, grant: GrantT, heading: bytes, payload: bytes) -> None:
         id, key, attempt, text = heading.decode().split(" ")[:4]
         self.id, self.key = unescape(id), unescape(key)
         self.attempt, self.grant = int(attempt), grant
@@ -114,13 +114,23 @@ class Jobs:
         self, session: Session, holder: Holder, wait: Wait, fields: bytes = b""
     ) -> BaseJob[Any] | None:
         """Waits for the next job that may run, or with `claim_fields` asks for that one."""
-        entry = WorkerEntry(session.table, self.options, holder, 1, fields)
-        grant = await acquire(session, entry, wait)
-        try:
-            return self._job_type(grant, entry.attachment) if grant else None
-        except BaseException:
-            wait.failed = True  # after Ctrl-C, the session gives the job back
-            raise
+        while True:
+            entry = WorkerEntry(session.table, self.options, holder, 1, fields)
+            if not (grant := await acquire(session, entry, wait)):
+                return None
+            try:
+                heading, _, payload = entry.attachment.partition(b"\n")
+                if not heading.endswith(b" large"):
+                    return self._job_type(grant, heading, payload)
+                # The grant is held and renewed meanwhile, however long the download takes.
+                payload = (await session.call(self.options, calls.payload(entry))).attachment
+                if payload and grant.valid:
+                    return self._job_type(grant, heading, payload)
+                await give_up(entry)  # the job was lost before it began, so ask for another
+            except BaseException as error:
+                wait.failed = True  # the session gives the job back, even after a second Ctrl-C
+                await give_up(entry, error)
+                raise
 
 
 def release(job: BaseJob[Any], finished: bool) -> Release:

@@ -43,7 +43,9 @@ class Subject(Protocol):
 def request(options: Options, op: str, id: bytes, **fields: object) -> Call:
     about = {"lease": options.lease_ms, "limit": options.limit, "ttl": ms(options.ttl)}
     body = json.dumps({"id": id.decode()} | about | fields).encode()
-    return Call(scripts.engine(options.kind, op), options.key, body)
+    call = Call(scripts.engine(options.kind, op), options.key, body)
+    call.bulk = "set" in fields  # a page of a gate's or job queue's keys
+    return call
 
 
 def _create(entry: Subject, op: str, thin: bytes, more: bytes) -> Call:
@@ -62,7 +64,11 @@ def _create(entry: Subject, op: str, thin: bytes, more: bytes) -> Call:
     )
     call = Call(scripts.engine(options.kind, op), options.key, body, GRANTS)
     if options.excludes and (op == "acquire" or entry.ticket):
-        call.takes = options.lease
+        call.needs_history = options.lease
+    if op == "acquire":
+        # An entry lasts for a lease, and so does the receipt that its release leaves. Asking again
+        # after that is harmless, except at a barrier, where it would be a second arrival.
+        call.remembered, call.repeatable = options.lease, options.kind != "barrier"
     return call
 
 
@@ -134,4 +140,13 @@ def leave(entry: Subject, now: float) -> bytes:
 
 
 def inspect(options: Options, cursor: bytes = b"0") -> Call:
-    return Call(scripts.inspect(), options.key, b'{"cursor":"%b"}' % cursor)
+    call = Call(scripts.inspect(), options.key, b'{"cursor":"%b"}' % cursor)
+    call.bulk = True
+    return call
+
+
+def payload(entry: Subject) -> Call:
+    """Fetches a job's payload that was too large to come with the grant."""
+    call = Call(scripts.payload(), entry.options.key, b'{"id":"%b"}' % entry.id)
+    call.bulk = True
+    return call

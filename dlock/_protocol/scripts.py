@@ -70,5 +70,10 @@ def inspect() -> Script:
 
 
 @functools.cache
+def payload() -> Script:
+    return Script(link("payload", {}).encode())
+
+
+@functools.cache
 def probe() -> Script:
     return Script(link("probe", {}).encode())

@@ -125,8 +125,6 @@ class Requester:
                 await wait.park(min(now + pause, retry_until - LAST_TRY))
             wait.check()
             self.require_open(options)
-            if self.now() > call.expires:
-                raise self.unavailable(options, outcome) from outcome
             pause = min(pause * 2 + 0.01, 0.25)
             if isinstance(outcome, redis.TimeoutError):
                 patience = min(patience * 2, 4 * ANSWER_TIME)
@@ -150,8 +148,7 @@ class Requester:
         """A request that has no entry. Redis knows a resend by a receipt, for `receipt` seconds."""
         self.require_open(options)
         call = calls.request(options, op, self.new_id(), receipt=ms(receipt), **fields)
-        call.confirm = b""
-        call.expires = self.now() + receipt / 2
+        call.confirm, call.remembered = b"", receipt
         reply = await self.call(options, call)
         await self.finish_serving(options, reply)
         return reply
@@ -170,7 +167,9 @@ class Requester:
             sender = self._idle_senders.pop() if self._idle_senders else self.new_id()
         fields |= {"serial": self.new_serial(), "receipt": ms(receipt)}
         call = calls.request(options, op, sender, **fields)
-        call.args, call.confirm, call.expires = args, b"", self.now() + receipt / 2
+        call.confirm, call.remembered = b"", receipt
+        if args:
+            call.attach(args)
         try:
             reply = await self.call(options, call)
         except ConflictError as error:

@@ -55,7 +55,7 @@ class Connection:
         self._backlog: deque[Request] = deque()
         self._in_flight: deque[Request] = deque()
         self._writing = False  # still set after a write only if Ctrl-C has cut that write short
-        self._progressed = -math.inf  # when the backlog last moved
+        self._progressed = -math.inf  # when the backlog last moved, or part of a long reply came
         self._unconfirmed: list[Request] = []  # sent since the last WAIT, and in need of one
         self._wait: _Wait | None = None  # one at a time, so that a batch forms behind it
         self._wait_timeout = SHORTEST_WAIT
@@ -113,11 +113,21 @@ class Connection:
                 self.close()
 
     def _is_overdue(self, deadline: Deadline) -> bool:
-        """One attempt is always made, however many of this client's own requests come first."""
+        """A caller is not failed for the time that this client's own traffic takes."""
         if not deadline.has_passed(self._now()):
             return False
-        deadline.at = max(deadline.at, self._progressed + PROGRESS_COUNTS)
+        with self.lock:
+            uploading = self._now() < self.quiet_since + self._upload_time() - PROGRESS_COUNTS
+        progressed = self._now() if uploading else self._progressed
+        deadline.at = max(deadline.at, progressed + PROGRESS_COUNTS)
         return deadline.has_passed(self._now())
+
+    def _upload_time(self) -> float:
+        """How long the server may be silent only because it has not got all of the next request.
+
+        An upload's progress cannot be seen from here: buffers on the way take megabytes at once.
+        """
+        return self._in_flight[0].upload_time if self._in_flight else 0.0
 
     def _discard(self, requests: Iterable[Request], error: Exception) -> None:
         with self.lock:
@@ -135,8 +145,9 @@ class Connection:
         alone = idle and len(requests) == 1 and not (request.replicas or request.asking)
         if alone and not self.error:
             # It leaves before the bookkeeping, which then overlaps with Redis's work.
+            data = request.encode(now)
             self._writing, request.sent, request.unanswered = True, now, request.unanswered + 1
-            self._stream.write(request.data)
+            self._stream.write(data)
             self._in_flight.append(request)
             self._writing = False
         for request in requests:
@@ -171,9 +182,9 @@ class Connection:
                     commands.append(_ASKING)
                 if request.replicas:
                     self._unconfirmed.append(request)
+                commands.append(request.encode(now))
                 request.sent, request.unanswered, room = now, request.unanswered + 1, room - 1
                 in_flight.append(request)
-                commands.append(request.data)
             backlog.popleft()
         if self._unconfirmed and not self._wait:
             wait = _Wait(self._unconfirmed, self._wait_timeout, self._most_replicas)
@@ -211,7 +222,7 @@ class Connection:
             elif request is self._wait:
                 self._acknowledge(self._wait, reply)
             self._in_flight.popleft()
-        if self._backlog:
+        if self._backlog or not replies:
             self._progressed = now
         if (self._backlog or self._unconfirmed) and not self.error:
             self._write(WINDOW - len(self._in_flight), now)
@@ -237,13 +248,14 @@ class Connection:
         An alarm that comes too early is set again, so most requests need not set one.
         """
         now = self._now()
-        limit = self.quiet_since + self._patience + (self._wait_timeout if self._wait else 0.0)
+        limit = self.quiet_since + self._patience + self._upload_time()
+        limit += self._wait_timeout if self._wait else 0.0
         if self.error:
             self._fail(self.error)
         elif not self._in_flight:
             self._set_alarm(math.inf)
         elif now < limit:
-            self._set_alarm(limit)
+            self._set_alarm(min(limit, now + self._patience))  # an upload may end long before
         elif now > limit + min(STALL, self._patience / 2) and not self._stall_excused:
             # The alarm is late, so this process was held up, perhaps before it sent the request.
             self.quiet_since, self._stall_excused = now, True

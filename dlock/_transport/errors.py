@@ -23,19 +23,29 @@ _TRANSIENT_TEXTS = "non local key", "max number of clients", _WAIT_ON_A_REPLICA
 
 
 class Unconfirmed(redis.TimeoutError):
-    """The primary has done it, and too few replicas have acknowledged that."""
+    """The primary has run the request, and too few replicas have acknowledged its write."""
 
 
 class Overdue(redis.TimeoutError):
-    """Its caller's time ran out. It still has its slot on the connection, so it is not resent."""
+    """The caller's time ran out. The request is still in flight, so it must not be resent."""
 
 
 class TooSoon(redis.RedisError):
-    """The call was not sent, because the server may have forgotten holds that are still valid."""
+    """The call was not sent, because the server may have forgotten writes that still matter."""
 
     def __init__(self, until: float) -> None:
         super().__init__("The server has not been up for restart_grace yet")
         self.until = until
+
+
+class OutcomeUnknown(redis.RedisError):
+    """An earlier copy may have run, and it is too late for Redis to say whether one did."""
+
+
+def time_of_refusal(error: Exception) -> float | None:
+    """The server's time in seconds, if a script has refused a call as outside its window."""
+    code, _, ms = str(error).partition(" ")
+    return int(ms) / 1000 if code == "UNTIMELY" and ms.isdecimal() else None
 
 
 def is_read_only(error: Exception) -> bool:
@@ -59,6 +69,6 @@ def is_transient(error: Exception) -> bool:
 
 
 def is_outage(error: BaseException | None) -> bool:
-    """Whether another request to the same node would most likely have to wait in vain."""
+    """Whether the node is unreachable or silent, so that another request would fail too."""
     silent = isinstance(error, redis.ConnectionError | redis.TimeoutError)
     return silent and not isinstance(error, Unconfirmed)

@@ -13,24 +13,25 @@ from dlock._transport.errors import is_transient
 from dlock._transport.request import Request
 from dlock._transport.resp import pack, parse_info
 
-_QUESTIONS = pack("HELLO", 2), pack("INFO", "server"), pack("INFO", "memory")
+_QUESTIONS = pack("HELLO", 2), pack("INFO", "server"), pack("INFO", "memory"), pack("TIME")
 
 
 class Greeting(NamedTuple):
-    """What the server would not say is empty, or None."""
+    """Whatever the server would not say is left at its default."""
 
     mode: str = ""  # standalone, cluster or sentinel
     run_id: bytes = b""  # differs between servers, and after each restart
-    started: float | None = None  # by the local clock, at the latest
+    started: float | None = None  # the latest time at which it can have started, by our clock
     evicts: str = ""  # its policy, if it may evict keys
+    clock_offset: float = 0.0  # by how many seconds its clock is ahead of ours, at least
 
 
 async def greet(connection: Connection, now: Callable[[], float], limit: float) -> Greeting:
-    """HELLO needs no rights, and managed services allow it. A proxy may know neither command."""
+    """HELLO needs no rights, and managed services allow it. A proxy may refuse any of these."""
     requests = [Request(question) for question in _QUESTIONS]
     await connection.exchange(requests, limit, NEVER)
-    hello, server, memory = (request.outcome for request in requests)
-    for outcome in (hello, server, memory):
+    outcomes = hello, server, memory, time = [request.outcome for request in requests]
+    for outcome in outcomes:
         unauthenticated = isinstance(outcome, redis.AuthenticationError)
         if unauthenticated or (isinstance(outcome, Exception) and is_transient(outcome)):
             raise outcome
@@ -44,6 +45,7 @@ async def greet(connection: Connection, now: Callable[[], float], limit: float) 
         run_id=facts.get("run_id", "")[:8].encode(),
         started=None if uptime is None else now() - uptime,
         evicts="" if policy == "noeviction" or facts.get("maxmemory") == "0" else policy,
+        clock_offset=int(time[0]) + int(time[1]) / 1e6 - now() if isinstance(time, list) else 0.0,
     )
 
 

@@ -1,4 +1,8 @@
-"""A server, and the one connection that all of a client's requests to it share."""
+"""A server, and the connection that a client's requests to it share.
+
+Two kinds of request would be in the others' way, or the others in theirs. Each kind goes through a
+sibling: a second `Node` for the same server, made on demand.
+"""
 
 from __future__ import annotations
 
@@ -19,10 +23,10 @@ from dlock._transport.resp import pack
 from dlock._transport.settings import Address, Deployment, Endpoint
 
 Dial = Callable[[Any, type, Mapping[str, Any], float], Awaitable[Stream]]
-OnGreeting = Callable[["Node", bool], None]  # and whether another server had the address before
+OnGreeting = Callable[["Node", bool], None]  # told whether a different server had the address
 
-LEAST_PATIENCE = 0.25  # for a question: to give up on it is to fail the requests beside it
-SUSPECT = 0.05  # idle seconds after which a connection is checked before use
+LEAST_PATIENCE = 0.25  # seconds for `ask`, whose timeout fails the connection's other requests too
+CHECK_AFTER = 0.05  # idle seconds after which a connection is checked before use
 UNUSED = 60.0  # seconds after which a node may be forgotten
 
 
@@ -35,7 +39,7 @@ class Node:
         address: Address,
         on_greeting: OnGreeting | None,
     ) -> None:
-        """Without `on_greeting` it is not greeted."""
+        """Without `on_greeting`, a new connection asks the server nothing."""
         self._runtime, self._dial, self.address = runtime, dial, address
         self._kind, self._options = endpoint.kind, endpoint.options
         if address != endpoint.address:
@@ -44,7 +48,8 @@ class Node:
         self._on_greeting = on_greeting
         self.connection: Connection | None = None
         self.greeting = Greeting()  # of the server that the connection goes to
-        self._spare: Node | None = None
+        self.clock_offset = 0.0  # as in the greeting, until a refused call corrects it
+        self._siblings: dict[str, Node] = {}
         self.closed = False
         self.loaded: dict[Script, float] = {}  # when each script was last sent whole
 
@@ -64,15 +69,18 @@ class Node:
                 connection.close()
                 raise
             same = greeting.run_id and greeting.run_id == before.run_id
-            # Its uptime follows its wall clock, which may have been stepped since.
+            # Redis works out its uptime by its wall clock, which may have been stepped since.
             self.greeting = greeting._replace(started=before.started) if same else greeting
+            self.clock_offset = greeting.clock_offset
             self._on_greeting(self, bool(before.run_id and not same))
         self.connection = connection
-        if self.closed and not was_closed:  # its callers may be gone
+        if bulk := self._siblings.get("bulk"):
+            bulk.reconnect(connection.opened)  # it may still go to a server that has been replaced
+        if self.closed and not was_closed:  # no caller may be left to close this connection
             self.close()
 
     def reconnect(self, sent: float) -> bool:
-        """Lets go of the connection on which a request was `sent`, unless that has been done."""
+        """Gives up the connection, unless it was opened after `sent`. Returns whether it did."""
         connection = self.connection
         if not connection or connection.opened > sent:
             return False
@@ -81,9 +89,9 @@ class Node:
         return True
 
     def usable(self) -> Connection | None:
-        """A request sent into a dead connection would be in doubt, and this one need not be."""
+        """The connection, if it is alive. A request sent into a dead one would be in doubt."""
         connection = self.connection
-        if connection and self._runtime.now() > connection.quiet_since + SUSPECT:
+        if connection and self._runtime.now() > connection.quiet_since + CHECK_AFTER:
             connection.poll()
         return None if connection is None or connection.error else connection
 
@@ -113,13 +121,30 @@ class Node:
             for request in requests:
                 request.outcome = connection
 
-    def for_questions(self) -> Node:
-        """A WAIT holds up all that follows it, even a question that would show it in vain."""
-        if not (self.connection and self.connection.is_held_up) or self.closed:
+    def _sibling(self, purpose: str, on_greeting: OnGreeting | None) -> Node:
+        if self.closed:
             return self
-        endpoint = Endpoint(self._kind, self._options)
-        self._spare = self._spare or Node(self._runtime, self._dial, endpoint, self.address, None)
-        return self._spare
+        if not (node := self._siblings.get(purpose)):
+            endpoint = Endpoint(self._kind, self._options)
+            node = Node(self._runtime, self._dial, endpoint, self.address, on_greeting)
+            node = self._siblings.setdefault(purpose, node)
+            if self.closed:  # by another thread, just now
+                node.close()
+        return node
+
+    def for_bulk(self) -> Node:
+        """For calls that may take seconds to send or to receive."""
+        return self._sibling("bulk", self._on_greeting)
+
+    def for_questions(self) -> Node:
+        """A slow WAIT holds up all that follows it, even a question about the missing replicas."""
+        held_up = self.connection and self.connection.is_held_up
+        return self._sibling("questions", None) if held_up else self
+
+    def connections(self) -> list[Connection]:
+        """Its own, and its siblings'."""
+        nodes = self, *self._siblings.copy().values()
+        return [connection for node in nodes if (connection := node.connection)]
 
     async def ask(self, patience: float, *words: bytes | str | int) -> Any:
         """One command's reply. An error is raised."""
@@ -134,12 +159,12 @@ class Node:
         self.closed = True
         if self.connection:
             self.connection.close()
-        if self._spare:
-            self._spare.close()
+        for sibling in self._siblings.copy().values():
+            sibling.close()
 
 
 class Nodes:
-    """Every server that a client has had to do with."""
+    """The servers that a client uses, by address."""
 
     def __init__(
         self, runtime: Runtime, dial: Dial, deployment: Deployment, on_greeting: OnGreeting
@@ -153,7 +178,7 @@ class Nodes:
         return self._nodes.get((address, False)) or self._add(self._deployment.endpoint, address)
 
     def sentinel(self, address: Address) -> Node:
-        """It has credentials of its own, so it is never the same node as a server."""
+        """A Sentinel has credentials of its own, so it never shares a node with a data server."""
         sentinels = self._deployment.sentinels
         endpoint = next((one for one in sentinels if one.address == address), sentinels[0])
         return self._nodes.get((address, True)) or self._add(endpoint, address, True)
@@ -166,8 +191,8 @@ class Nodes:
 
     def drop_unused(self) -> None:
         """Nodes come and go, in some deployments under a new address each time."""
-        for which, node in list(self._nodes.items()):
-            used = node.connection.quiet_since if node.connection else math.inf
+        for which, node in self._nodes.copy().items():
+            used = max((one.quiet_since for one in node.connections()), default=math.inf)
             if used < self._runtime.now() - UNUSED:
                 self._nodes.pop(which, None)
                 node.close()
@@ -177,5 +202,5 @@ class Nodes:
 
     def close(self) -> None:
         self._closed = True
-        for node in list(self._nodes.values()):
+        for node in self._nodes.copy().values():
             node.close()

@@ -143,8 +143,9 @@ class Replicas:
     async def _needed(self, node: Node, deadline: Deadline, missed: bool = False) -> int:
         primary = self._primary(node)
         needed = await primary.needed(deadline, missed)
-        if (connection := node.connection) and self._wanted is None:
-            connection.expect(needed, primary.answering >= needed)
+        if self._wanted is None:
+            for connection in node.connections():
+                connection.expect(needed, primary.answering >= needed)
         return needed
 
     async def prepare(self, node: Node, calls: Sequence[Call], deadline: Deadline) -> list[Request]:

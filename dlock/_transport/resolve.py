@@ -45,7 +45,7 @@ def resolve(
     grace = _checks.lease(lease) if one_lease else _checks.delay(restart_grace, "restart_grace")
     if memory.is_fake(deployment.endpoint.kind):  # it never restarts, and has no uptime
         return deployment
-    return replace(deployment, restart_grace=grace, grace_covers_lease=one_lease)
+    return replace(deployment, restart_grace=grace, grace_stretches=one_lease)
 
 
 def _from_environment(flavour: ModuleType) -> Deployment:

@@ -1,4 +1,8 @@
-"""Runs scripts on the node that serves their key: one attempt, with no retry after a failure."""
+"""Runs scripts on the node that serves their key.
+
+`Router.send` makes one attempt. It sends a call again only after an error which proves that the
+script has not run, such as a redirect. Whether to retry after anything else is up to the caller.
+"""
 
 from __future__ import annotations
 
@@ -12,22 +16,34 @@ from redis.exceptions import (
     MovedError,
     NoScriptError,
 )
+from redis.exceptions import TimeoutError as RedisTimeout
 
 from dlock._runtime.base import Runtime, log
 from dlock._runtime.deadline import NEVER, Deadline
 from dlock._transport.connection import Connection
 from dlock._transport.discovery import Discovery
-from dlock._transport.errors import Unconfirmed, is_outage, is_read_only, is_transient
-from dlock._transport.grace import Grace
+from dlock._transport.errors import (
+    OutcomeUnknown,
+    Unconfirmed,
+    is_outage,
+    is_read_only,
+    is_transient,
+    time_of_refusal,
+)
 from dlock._transport.node import Dial, Node, Nodes
 from dlock._transport.replicas import Replicas
-from dlock._transport.request import Call
+from dlock._transport.request import Call, Request
+from dlock._transport.resp import pack
+from dlock._transport.restart_grace import RestartGrace
 from dlock._transport.settings import Address, Deployment, describe
 from dlock._transport.topology import Topology
 
-HOPS = 6  # round trips in one attempt, for redirects and missing scripts
+HOPS = 6  # the most round trips in one attempt
+LONG_UPLOAD = 1.0  # an `upload_time` from which it pays to make sure that one upload will do
 
-Routes = dict[Address, list[Call]]
+_PING = pack("PING")
+
+Routes = dict[tuple[Address, bool], list[Call]]  # by node, and by whether they are bulk
 
 
 class Router:
@@ -38,19 +54,19 @@ class Router:
         self.discovery = Discovery(runtime, self.nodes, deployment)
         self.on_migration: Callable[[bytes], None] = lambda key: None
         self.on_replaced: Callable[[Address], None] = lambda address: None  # by another server
-        self.confirms = True  # whether grants, at least, need replicas' acknowledgement
+        self.confirms = True  # whether calls with a `confirm` have to wait for replicas
         self.channel_suffix = b"%d" % int(deployment.endpoint.options.get("db") or 0)
         self._adapted = False
         self._replicas: Replicas | None = None
-        self._grace = Grace(runtime, deployment) if deployment.restart_grace else None
-        self._warned = False
-        self._only_node: Node | None = None  # a standalone server, once there is nothing to decide
+        self._grace = RestartGrace(runtime, deployment) if deployment.restart_grace else None
+        self._warned_of_eviction = False
+        self._only_node: Node | None = None  # set if every call goes there, and needs no replica
 
     def locate(self, key: bytes) -> Address:
         return self.discovery.topology.locate(key)
 
     def round_trip(self, key: bytes) -> float:
-        """The shortest seen to the key's node; 0 if none has been."""
+        """The shortest round trip to the key's node so far, or 0 if there has been none."""
         connection = self.nodes.get(self.locate(key)).connection
         return connection.round_trip if connection and connection.round_trip < math.inf else 0.0
 
@@ -62,22 +78,26 @@ class Router:
         urgent: bool = False,
     ) -> None:
         """Gives each call its outcome, a reply or an error, in one round trip to each node."""
-        if len(calls) == 1 and (node := self._only_node) and (connection := node.usable()):
-            call = calls[0]
+        node, call = self._only_node, calls[0] if len(calls) == 1 else None
+        if node and call and not call.bulk and (connection := node.usable()):
+            # The usual case, for which `_route` and `_run` would come to no more than this.
             if self._grace and self._grace.holds_back(node, call):
                 return
-            call.pack((self.channel_suffix, node.greeting.run_id))
+            call.about_server = self.channel_suffix, node.greeting.run_id
+            call.clock_offset, call.whole = node.clock_offset, False
             await connection.exchange(calls, patience, deadline, urgent)
             if type(call.outcome) is bytes:
                 return
-            routes = self._reroute(node.address, calls, {})
+            routes = self._reroute(node, calls, {})
         else:
             routes = await self._route(calls, patience, deadline)
         for _ in range(HOPS):
             onward: Routes = {}
-            for address, group in routes.items():
-                await self._run(self.nodes.get(address), group, patience, deadline, urgent)
-                self._reroute(address, group, onward)
+            for (address, bulk), group in routes.items():
+                node = self.nodes.get(address)
+                via = node.for_bulk() if bulk else node
+                await self._run(node, via, group, patience, deadline, urgent)
+                self._reroute(via, group, onward)
             if not (routes := onward):
                 return
 
@@ -93,46 +113,60 @@ class Router:
             self._adapt()
         for call in calls:
             call.asking = False
-            routes.setdefault(discovery.topology.locate(call.key), []).append(call)
+            routes.setdefault((discovery.topology.locate(call.key), call.bulk), []).append(call)
         return routes
 
     async def _run(
-        self, node: Node, calls: list[Call], patience: float, deadline: Deadline, urgent: bool
+        self,
+        node: Node,
+        via: Node,
+        calls: list[Call],
+        patience: float,
+        deadline: Deadline,
+        urgent: bool,
     ) -> None:
-        """One round trip."""
-        questions = await self._replicas.prepare(node, calls, deadline) if self._replicas else []
-        connection = await node.connect(patience, deadline)
+        """One round trip to `node`, on the connection of `via`: itself, or its sibling for bulk."""
+        replicas = self._replicas
+        questions = await replicas.prepare(node, calls, deadline) if replicas else []
+        connection = await via.connect(patience, deadline)
         if not isinstance(connection, Connection):
             for call in calls:
                 call.outcome = connection
             return
         if self._grace:
-            calls = [call for call in calls if not self._grace.holds_back(node, call)]
+            calls = [call for call in calls if not self._grace.holds_back(via, call)]
         if not calls:
             return
         for call in calls:
-            self._pack(node, call)
-        await connection.exchange([*calls, *questions], patience, deadline, urgent)
-        if self._replicas:
-            await self._replicas.judge(node, calls, questions, deadline)
+            call.about_server = self.channel_suffix, via.greeting.run_id
+            call.clock_offset, call.whole = via.clock_offset, self._must_load(via, call)
+        # Silence during an upload proves nothing, so a dead connection has to show before it.
+        ping = [Request(_PING)] if any(call.upload_time > LONG_UPLOAD for call in calls) else []
+        await connection.exchange([*ping, *calls, *questions], patience, deadline, urgent)
+        if replicas:
+            await replicas.judge(node, calls, questions, deadline)
         elif type(self.discovery.topology) is Topology and not node.closed:
             self._only_node = node
 
-    def trusts_messages(self, key: bytes, lease: float, subscribed: float) -> bool:
-        """Whether a waiter may take a grant that it is told of, or else has to ask for it."""
+    def trusts_messages(self, key: bytes, history: float, subscribed: float) -> bool:
+        """Whether a message counts as a call's reply would, if that call `needs_history`.
+
+        A message is never confirmed by replicas, and may come from a server that has just started.
+        """
         if self.confirms or not self._grace:
             return not self.confirms
-        return self._grace.trusts_messages(self.nodes.get(self.locate(key)), lease, subscribed)
+        return self._grace.trusts_messages(self.nodes.get(self.locate(key)), history, subscribed)
 
     def _greeted(self, node: Node, replaced: bool) -> None:
         if replaced:
             self.on_replaced(node.address)
-        if (policy := node.greeting.evicts) and not self._warned:
-            self._warned = True
+        if (policy := node.greeting.evicts) and not self._warned_of_eviction:
+            self._warned_of_eviction = True
             warning = "Redis at %s may evict held locks: its maxmemory-policy is %s, not noeviction"
             self._runtime.call_back(log.warning, warning, describe(node.address), policy)
 
     def _adapt(self) -> None:
+        """Settles what depends on the kind of deployment, once that is known."""
         topology, wanted = self.discovery.topology, self._deployment.replicas
         if topology.sharded:
             database = self._deployment.endpoint.options.get("db")
@@ -141,52 +175,70 @@ class Router:
         self._replicas = Replicas(self._runtime, topology, wanted) if self.confirms else None
         self._adapted = True
 
-    def _pack(self, node: Node, call: Call) -> None:
-        """Of a crowd that finds a script missing, only the first has to send it whole."""
-        script, suffix = call.script, (self.channel_suffix, node.greeting.run_id)
-        if type(call.outcome) is NoScriptError and node.loaded.get(script, -math.inf) < call.sent:
-            node.loaded[script] = self._now()
-            call.pack(suffix, whole=True)
-        else:
-            call.pack(suffix)
+    def _must_load(self, node: Node, call: Call) -> bool:
+        """Whether to send the script whole. Of a crowd that found it missing, only one has to."""
+        loaded = node.loaded.get(call.script, -math.inf)
+        missing = type(call.outcome) is NoScriptError and loaded < call.sent
+        if missing or (call.upload_time > LONG_UPLOAD and loaded == -math.inf):
+            node.loaded[call.script] = self._now()
+            return True
+        return False
 
-    def _reroute(self, address: Address, calls: Sequence[Call], routes: Routes) -> Routes:
-        """Adds the calls whose errors say that the script has not run, and where it would."""
+    def _reroute(self, node: Node, calls: Sequence[Call], routes: Routes) -> Routes:
+        """Adds to `routes` the calls that have not run and may go again at once."""
         for call in calls:
-            error = call.outcome
-            if isinstance(error, bytes):
-                continue
-            if isinstance(error, NoScriptError):
-                routes.setdefault(address, []).append(call)
-            elif isinstance(error, AskError) and (target := self.redirect(address, error)):
-                routes.setdefault(target, []).append(call)
-                call.asking = not isinstance(error, MovedError)
-                if call.asking:
-                    self.on_migration(call.key)
-            elif not isinstance(error, Exception):
-                call.outcome = InvalidResponse(error)
-            elif isinstance(error, AuthenticationError) and self._may_log_in_again(address, call):
-                routes.setdefault(address, []).append(call)
-            elif is_transient(error) or is_outage(error):
-                self.discovery.suspect(address)
-                self._leave_if_deposed(address, call, error)
+            if not isinstance(call.outcome, bytes) and (address := self._next_hop(node, call)):
+                routes.setdefault((address, call.bulk), []).append(call)
         return routes
 
-    def _may_log_in_again(self, address: Address, call: Call) -> bool:
+    def _next_hop(self, node: Node, call: Call) -> Address | None:
+        """Learns what there is to learn from a call's error. Returns where to send it next."""
+        error, address = call.outcome, node.address
+        if isinstance(error, NoScriptError):
+            return address
+        if isinstance(error, AskError) and (target := self.redirect(address, error)):
+            call.asking = not isinstance(error, MovedError)
+            if call.asking:
+                self.on_migration(call.key)
+            return target
+        if not isinstance(error, Exception):
+            call.outcome = InvalidResponse(error)
+        elif (server_time := time_of_refusal(error)) is not None:
+            node.clock_offset = server_time - self._now()
+            return address if self._renew_window(call) else None
+        elif isinstance(error, AuthenticationError) and self._may_log_in_again(node, call):
+            return address
+        elif is_transient(error) or is_outage(error):
+            self.discovery.suspect(address)
+            self._leave_if_deposed(node, call, error)
+        return None
+
+    def _renew_window(self, call: Call) -> bool:
+        """For a call that has missed its window. Returns whether it may be sent again."""
+        if not call.may_have_new_window:
+            call.outcome = OutcomeUnknown(
+                "A reply was lost, so the request may or may not have run"
+            )
+            return False
+        if call.args:  # it may have been behind other uploads, and be so again
+            call.remembered += 2 * (self._now() - call.sent)
+        call.outcome = RedisTimeout("Requests and their replies take longer than the lease")
+        return True
+
+    def _may_log_in_again(self, node: Node, call: Call) -> bool:
         """A server may end a connection's login when its token expires."""
         rotates = self._deployment.endpoint.options.get("credential_provider")
         if refused := bool(rotates and call.sent):
-            self.nodes.get(address).reconnect(call.sent)
+            node.reconnect(call.sent)
         return refused
 
-    def _leave_if_deposed(self, address: Address, call: Call, error: Exception) -> None:
+    def _leave_if_deposed(self, node: Node, call: Call, error: Exception) -> None:
         """Behind one address, a failover leaves the old connections with the old primary."""
         deposed = is_read_only(error) or isinstance(error, Unconfirmed)
-        if deposed and type(self.discovery.topology) is Topology:
-            node = self.nodes.get(address)
-            # A server that gives its run id is recognized by that instead.
-            if node.reconnect(call.sent) and not node.greeting.run_id:
-                self.on_replaced(address)
+        standalone = type(self.discovery.topology) is Topology
+        # A server that gives its run id is recognized by that instead, at the next greeting.
+        if deposed and standalone and node.reconnect(call.sent) and not node.greeting.run_id:
+            self.on_replaced(node.address)
 
     def redirect(self, source: Address, error: AskError) -> Address | None:
         lasting = isinstance(error, MovedError)

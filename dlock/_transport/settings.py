@@ -10,8 +10,8 @@ from typing import Any
 
 Address = tuple[str, int]
 
-# How the names of ignored options start. dlock sets its own retries, timeouts and parsing, and the
-# rest is tied to the user's pool.
+# Options whose names start with one of these are dropped. dlock sets its own retries, timeouts and
+# parsing, and the others belong to the user's own pool.
 IGNORED = (
     "cache",
     "client_cache",
@@ -52,7 +52,7 @@ class Endpoint:
 
 @dataclass(frozen=True, repr=False)
 class Deployment:
-    """Without `sentinels` or `seeds`, the endpoint itself will say whether it is a Cluster.
+    """A client's servers. Without `sentinels` or `seeds`, the endpoint may still be a Cluster.
 
     It is pickled with its client, so it may hold no lambda, lock or pool.
     """
@@ -64,7 +64,7 @@ class Deployment:
     remap: Callable[[Address], Address] | None = None  # from announced addresses to reachable ones
     replicas: int | None = None
     restart_grace: float = 0.0
-    grace_covers_lease: bool = False  # a handle with a longer lease than that waits for its own
+    grace_stretches: bool = False  # a call that needs a longer history than that waits for longer
 
 
 def endpoint(kind: type, options: dict[str, Any]) -> Endpoint:

@@ -8,6 +8,8 @@ local queue = require('queue')
 local scheduler = require('scheduler')
 local store = require('store')
 
+local MAX_ATTACHED = 1024 -- bytes. A worker fetches a larger payload itself, with payload.lua.
+
 local policy = scheduler.policy('jobs')
 
 -- A worker may take a running job over from another. Its entry then names the job in `claims`, and
@@ -77,8 +79,9 @@ function policy.attachment(entry)
     store.put(job)
   end
   local id = string.sub(job.id, 5)
-  local heading = string.format('%s %s %.0f %s\n', id, job.key, entry.attempt, job.text or '')
-  return heading .. store.get_bytes('payload:' .. id)
+  local payload = store.get_bytes('payload:' .. id)
+  local heading = string.format('%s %s %.0f %s', id, job.key, entry.attempt, job.text or '')
+  return heading .. (#payload > MAX_ATTACHED and ' large\n' or '\n' .. payload)
 end
 
 -- A full Redis must let workers in, since only they can make room.

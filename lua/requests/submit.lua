@@ -23,7 +23,7 @@ local function submit()
   end
   job.priority = request.priority > 0 and request.priority or nil
   job.ticket = hash.next_number()
-  store.put_bytes('payload:' .. request.job, ARGV[4])
+  store.put_bytes('payload:' .. request.job, ARGV[6])
   scheduler.insert(job, queue.append)
 end
 

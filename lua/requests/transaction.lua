@@ -19,7 +19,7 @@ local request = require('request')
 local state_text = require('state_text')
 local store = require('store')
 
-local COMMON_ARGUMENTS = 3 -- those that every request has (see call.lua)
+local COMMON_ARGUMENTS = 5 -- those that come before a user's data (see call.lua)
 local MAX_EXACT = 2 ^ 53 -- a larger integer has been rounded by the time a script sees it
 local SHORT_REPLY = 64 -- bytes of a reply that the receipt always keeps
 local LONG_REPLIES = 16384 -- bytes that the receipt has for all longer replies together

@@ -47,6 +47,7 @@ class Name:
 
     def __init__(self, world, server, sessions, scheduled):
         self.entries, self._token, self._head = {}, 0, None
+        self._released = set()  # the ids of entries
         self._order = Order(world, server, sessions)
         self.shares = Shares(world, server, sessions) if scheduled else None
         self.progress = self.shares or Progress(world, server, sessions)
@@ -63,12 +64,21 @@ class Name:
         for id in {entry["list"] for entry in entries.values() if "list" in entry}:
             _check_links(records[id], id, entries)
         self._check_counts(state, entries)
+        self._check_late_copies(entries, request)
         queue = [e for e in entries.values() if e["role"] == "wait" and "list" not in e]
         self._order.note(self.entries, entries)
         if state.get("kind") in ("lock", "semaphore"):
             self._check_grants(entries, queue, state["kind"])
         self.progress.changed(state, entries, request["id"], reply)
         self._head, self.entries = state.get("head"), entries
+
+    def _check_late_copies(self, entries, request):
+        id = request["id"]
+        if id in self._released and id in entries and entries[id]["role"] != "done":
+            assert self.entries.get(id, {}).get("stamp") == entries[id]["stamp"], (
+                "an acquire ran after its release"
+            )
+        self._released |= {one["id"] for one in request.get("updates", ()) if not one["count"]}
 
     def _check_counts(self, state, entries):
         assert state.get("live", 0) == sum(e["role"] != "done" for e in entries.values())

@@ -49,8 +49,9 @@ class Stream:
         network, world, commands = self._network, self._world, Parser().feed(data)
         self._may_fall_silent()
         if not (self._silent or self.closed):
-            # Receipts last for a lease, so a copy that is later than that counts as a new request.
             delay = network.latency(network.lease * 0.45, self.process.faults.hold_up)
+            if delay > network.lease * 0.3:  # a third of the late ones outlast entries and receipts
+                self.process.faults.hold_up(delay := (delay - network.lease * 0.3) * 60)
             self._arrives = max(self._arrives, world.time + delay)
             world.at(self._arrives, lambda: self._arrive(commands))
         if network.strikes():

@@ -160,6 +160,8 @@ class Server:
             listeners = self.channels.setdefault(words[0], {})
             listeners.pop(link, None) if verb == b"UNSUBSCRIBE" else listeners.setdefault(link)
             return [verb.lower(), words[0], 1]
+        if verb == b"TIME":
+            return self._time()
         return {b"PING": [b"pong", b""], b"HELLO": [b"mode", b"standalone"], b"INFO": b""}[verb]
 
     def hang_up(self, link):
@@ -170,6 +172,8 @@ class Server:
         if self.compares and b'"thin":' in arguments[0]:
             self._compare(re.match(rb"-- dlock lock (\w+)", source)[1].decode(), key, arguments)
         reply = self._run(_compile(source, self._steps), key, arguments)
+        if not isinstance(reply, bytes):
+            return reply[b"err"].decode()
         self._world.say("redis:", arguments[0].decode(), "->", reply)
         self.after_script(key, arguments[0], reply)
         return reply
@@ -183,6 +187,8 @@ class Server:
         def rehearse(script, **options):
             return self._rehearse(script, key, arguments, **options)
 
+        if self._run(_alone("call"), key, arguments)[b"is_untimely"]:
+            return  # no fast path is tried
         untouched, engine = rehearse(lambda *_: None), _without_fast_paths(request)
         if (thin := rehearse(_alone("thin"))).reply:
             # A thin lock leaves it to a later call to sweep, and to notice that the head is dead.

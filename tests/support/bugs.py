@@ -43,6 +43,7 @@ SAFETY_BUGS = {
         "if entry.finished then",
         "if entry.finished or entry.deadline <= now then",
     ),
+    "late-copy-is-run": ("lua/call.lua", "now >= window_end or ", ""),
     "resent-submit-counted-twice": ("lua/requests/submit.lua", "once(submit)", "submit()"),
     "key-exceeds-its-limit": ("lua/scheduler.lua", "key.running < limits", "key.running <= limits"),
 }

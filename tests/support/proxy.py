@@ -7,6 +7,7 @@ Lasting faults apply to every connection, or `only` to "subscriber" or "command"
 import asyncio
 import contextlib
 import threading
+import time
 
 from .actors import Loop
 from .waiting import PATIENCE
@@ -66,6 +67,7 @@ class Proxy:
         self.pushed = b""  # Everything that the server sent to subscribers.
         self.accepted = 0
         self._upstream, self._links, self._faults, self._traps = port, set(), {}, []
+        self._wire_free_at = 0.0
         self._loop = Loop()
         self._listener = self._loop.run(asyncio.start_server(self._serve, "127.0.0.1", 0))
         self.port = self._listener.sockets[0].getsockname()[1]
@@ -111,6 +113,10 @@ class Proxy:
         """Add latency to replies and messages."""
         self._faults["delay", only] = seconds
 
+    def throttle(self, megabits):
+        """Let this many Mbit pass in a second, for all connections and both directions together."""
+        self._faults["throttle", None] = megabits * 1e6 / 8
+
     def heal(self, only=None):
         self._faults = {k: v for k, v in self._faults.items() if only not in (None, k[1])}
 
@@ -136,6 +142,20 @@ class Proxy:
 
     def _fault(self, name, link):
         return self._faults.get((name, None)) or self._faults.get((name, link.kind))
+
+    async def _transmit(self, data, link, writer):
+        """Connections that share a slow wire take turns at it, a packet each."""
+        while data and not (link.dead and writer is link.client) and not writer.is_closing():
+            rate = self._fault("throttle", link)
+            size = 8192 if rate else len(data)
+            packet, data = data[:size], data[size:]
+            if rate:
+                now = time.monotonic()
+                # A sleep that has lasted too long is made up for.
+                self._wire_free_at = max(self._wire_free_at, now - 0.02) + len(packet) / rate
+                await asyncio.sleep(self._wire_free_at - now)
+            if not writer.is_closing():
+                writer.write(packet)
 
     async def _serve(self, requests, client):
         self.accepted += 1
@@ -176,7 +196,7 @@ class Proxy:
                     trap.sprung.set()
                     await _until(trap.released.is_set)
                 link.trap = trap
-            link.server.write(raw)
+            await self._transmit(raw, link, link.server)
             await _until(lambda: link.trap is None)
 
     async def _pass_replies(self, reader, link):
@@ -190,8 +210,7 @@ class Proxy:
                     await asyncio.sleep(seconds)
                 await _until(lambda: not self._fault("stall", link))
                 link.dead = link.dead or self._fault("blackhole", link)
-                if not link.dead and not link.client.is_closing():
-                    link.client.write(data)
+                await self._transmit(data, link, link.client)
 
     async def _spring(self, link, reply):
         trap = link.trap
