@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import http.client
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -93,6 +94,10 @@ UWSGI = (
     "-m in_uwsgi --master --processes 3 --http-socket fd://{fd} --need-app --die-on-term "
     "--disable-logging --module in_uwsgi:wsgi"
 )
+if sys.version_info >= (3, 14):
+    # The manual asks for this flag if an app takes a lock at import, as ours does. Older Pythons
+    # are tested without it, but here a worker can then crash inside the interpreter's own locks.
+    UWSGI += " --py-call-uwsgi-fork-hooks"
 GUNICORN = "-m gunicorn --bind fd://{fd} --no-control-socket"
 UVICORN = "-m uvicorn --fd {fd} --no-access-log"
 
@@ -107,7 +112,7 @@ def test_the_check_fails_without_the_lock(trial):
 @pytest.mark.parametrize(
     ("options", "at_once"),
     [
-        pytest.param("", 3, id="prefork"),  # It runs none of Python's fork hooks.
+        pytest.param("", 3, id="prefork"),  # By default it runs none of Python's fork hooks.
         pytest.param("--threads 4", 12, id="threads"),
         pytest.param("--gevent 4 --gevent-monkey-patch", 12, id="gevent"),
     ],

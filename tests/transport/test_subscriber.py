@@ -21,7 +21,8 @@ from support.interrupts import keyboard_interrupt
 from support.waiting import LONG, PATIENCE, eventually
 
 pytestmark = pytest.mark.threads
-linux = pytest.mark.skipif(sys.platform != "linux", reason="it needs epoll")
+linux = pytest.mark.skipif(sys.platform != "linux", reason="it needs /proc")
+HAS_EXCLUSIVE_WAKEUPS = hasattr(select, "EPOLLEXCLUSIVE")  # conda-forge's Python lacks it
 
 
 def visit(lock):
@@ -47,7 +48,7 @@ def reads_its_own_grant(lock, holder, enqueue, deliverers):
     return waiter.result() is deliverers[-1]
 
 
-@linux
+@pytest.mark.skipif(not HAS_EXCLUSIVE_WAKEUPS, reason="it needs EPOLLEXCLUSIVE")
 def test_a_parked_thread_reads_its_own_grant(connect, enqueue, deliverers):
     lock, holder = (connect().lock("name", fair=True) for _ in range(2))
     # If the grant comes before it has parked, the subscriber rightly reads it.
@@ -129,7 +130,7 @@ def test_ctrl_c_in_the_thread_that_reads_strands_no_other_waiter(connect, spawn)
             waiter.result()
 
     # The calls that come before a read vary with timing, so one pass can step over it.
-    reads = {"Parser.feed from _Connection.received"} if sys.platform == "linux" else set()
+    reads = {"Parser.feed from _Connection.received"} if HAS_EXCLUSIVE_WAKEUPS else set()
     for attempt in range(5):
         for nth in itertools.count():
             name, ready, done = f"{attempt}.{nth}", threading.Event(), threading.Event()
