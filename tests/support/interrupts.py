@@ -7,6 +7,17 @@ import sys
 from pathlib import Path
 
 import dlock
+from dlock._protocol import scripts
+
+_LIBRARY, _LINKER = str(Path(dlock.__file__).parent), scripts.__file__
+
+
+def _is_struck(code):
+    """Linking a script takes thousands of calls and changes nothing until the result is cached.
+
+    A sweep would start it afresh at each step, and learn no more than from a strike at its entry.
+    """
+    return code.co_filename.startswith(_LIBRARY) and code.co_filename != _LINKER
 
 
 def _is_finalizer(code):
@@ -19,7 +30,7 @@ def keyboard_interrupt(nth, times, handler=None, error=KeyboardInterrupt):
     """Raise it at the nth place in dlock where a signal could: on entry to a Python function, or
     as a built-in one returns. With a `handler`, that runs there instead.
     """
-    library, calls, fired = str(Path(dlock.__file__).parent), itertools.count(), []
+    calls, fired = itertools.count(), []
 
     def strike(place):
         if len(fired) < times and next(calls) >= nth:
@@ -30,14 +41,14 @@ def keyboard_interrupt(nth, times, handler=None, error=KeyboardInterrupt):
 
     def on_call(frame, event, arg):
         caller = frame.f_back.f_code
-        if caller.co_filename.startswith(library) and not _is_finalizer(frame.f_code):
+        if _is_struck(caller) and not _is_finalizer(frame.f_code):
             strike(f"{frame.f_code.co_qualname} from {caller.co_qualname}")
 
     # A hook that raises is removed, so a second strike has to come from the other one.
     def on_any(frame, event, arg):
         if event == "call" and fired:
             on_call(frame, event, arg)
-        elif event == "c_return" and frame.f_code.co_filename.startswith(library):
+        elif event == "c_return" and _is_struck(frame.f_code):
             strike(f"after {arg.__qualname__} in {frame.f_code.co_qualname}")
 
     previous = sys.gettrace()
