@@ -66,25 +66,25 @@ PLAYS = {
 
 # Where to start: a seed that has shown the bug. If it no longer does, the search goes on.
 SEEDS = {
-    "stale-grant-believed": 631,
+    "stale-grant-believed": 2786,
     "lease-counted-from-the-reply": 284,
     "token-restarts-with-the-key": 17,
-    "shortcut-ignores-readers": 203,
-    "thin-barge-outlasts-the-nap": 2682,
+    "shortcut-ignores-readers": 3083,
+    "thin-barge-outlasts-the-nap": 2982,
     "nonfair-head-is-not-woken": 51,
     "nap-is-never-ended": 732,
-    "napping-head-sets-no-alarm": 3132,
+    "napping-head-sets-no-alarm": 5148,
     "expiry-check-is-never-booked": 36,
     "hand-off-renews-the-lease": 54,
     "earlier-expiry-is-not-announced": 60,
-    "next-head-is-not-warned": 1326,
-    "grant-does-not-warn-the-next": 2526,
-    "dead-head-keeps-the-warning": 1794,
-    "blocking-head-is-not-watched": 2238,
+    "next-head-is-not-warned": 1410,
+    "grant-does-not-warn-the-next": 12876,
+    "dead-head-keeps-the-warning": 2385,
+    "blocking-head-is-not-watched": 2679,
     "readers-enter-one-at-a-time": 654,
-    "rate-alarm-is-never-told": 1614,
-    "raised-limit-frees-no-key": 1389,
-    "new-subscription-asks-nothing": 819,
+    "rate-alarm-is-never-told": 2220,
+    "raised-limit-frees-no-key": 1470,
+    "new-subscription-asks-nothing": 2076,
 }
 
 
