@@ -5,12 +5,10 @@
 -- `require` is reached. dlock/_protocol/scripts.py chooses the modules in angle brackets. The fast
 -- paths are nil except for a lock's `acquire` and `update`.
 
-local call = require('call')
-if call.is_untimely then -- the error tells the client the time, in case it was wrong about that
-  return { err = string.format('UNTIMELY %.0f', call.now) }
+local reply = require('window')
+if not reply then
+  reply = require('<thin>')
 end
-
-local reply = require('<thin>')
 if not reply then
   reply = require('hash').refusal
 end

@@ -15,6 +15,7 @@
 --
 -- A request that may be served here starts with "thin", whose value is the operation.
 
+local read_clock = require('clock')
 local state_text = require('state_text')
 
 -- Each operation is given the entry's `id` and `lease`, the stored token `last`, and the position
@@ -27,12 +28,10 @@ local function acquire(id, lease, last, position, barges)
   if not (tail == '}' or nap) then
     return nil
   end
-  local key, time = KEYS[1], redis.call('TIME')
-  local token = time[1] .. string.sub('00000' .. time[2], -6)
-  local micros = tonumber(token)
+  local key, now, micros, token = KEYS[1], read_clock()
   if micros <= tonumber(last) then
     return nil -- the clock has not moved on, and the engine keeps the tokens rising
-  elseif nap and (micros >= nap * 1000 or redis.call('HEXISTS', key, id) == 1) then
+  elseif nap and (now >= tonumber(nap) or redis.call('HEXISTS', key, id) == 1) then
     return nil -- the head is starving, or this entry is in the queue itself
   end
   redis.call('HSET', key, 'state', '{"dlock":1,"last":"' .. token .. '","thin":' .. ARGV[1] .. tail)
@@ -50,8 +49,7 @@ local function renew(id, lease, last, position)
   if holder ~= id or string.find(state_text, ',"nap":', position, true) then
     return nil
   end
-  local time = redis.call('TIME')
-  local held_for = time[1] * 1000 + math.floor(time[2] / 1000) - math.floor(last / 1000)
+  local held_for = read_clock() - math.floor(last / 1000)
   if held_for < 0 then
     return nil -- the clock has stepped back, and the key has to stay until it has caught up
   end
@@ -70,8 +68,7 @@ local function release(id, _, last, position)
   local tail, nap_position = '}', string.find(state_text, ',"nap":', position, true)
   if nap_position then
     tail = string.sub(state_text, nap_position)
-    local time = redis.call('TIME')
-    local is_starving = time[1] * 1000 + time[2] / 1000 >= tonumber(string.match(tail, '%d+'))
+    local is_starving = read_clock() >= tonumber(string.match(tail, '%d+'))
     if is_starving or string.find(ARGV[1], '"handoff":', 1, true) then
       return nil -- the head may have to be handed the lock
     end

@@ -187,7 +187,7 @@ class Server:
         def rehearse(script, **options):
             return self._rehearse(script, key, arguments, **options)
 
-        if self._run(_alone("call"), key, arguments)[b"is_untimely"]:
+        if self._run(_alone("window"), key, arguments):
             return  # no fast path is tried
         untouched, engine = rehearse(lambda *_: None), _without_fast_paths(request)
         if (thin := rehearse(_alone("thin"))).reply:

@@ -43,7 +43,7 @@ SAFETY_BUGS = {
         "if entry.finished then",
         "if entry.finished or entry.deadline <= now then",
     ),
-    "late-copy-is-run": ("lua/call.lua", "now >= window_end or ", ""),
+    "late-copy-is-run": ("lua/window.lua", " or now >= tonumber(ARGV[5])", ""),
     "resent-submit-counted-twice": ("lua/requests/submit.lua", "once(submit)", "submit()"),
     "key-exceeds-its-limit": ("lua/scheduler.lua", "key.running < limits", "key.running <= limits"),
 }
@@ -63,7 +63,7 @@ ORDER_BUGS = {
     "head-starves-for-longer": ("lua/barging.lua", "STARVING = 50", "STARVING = 70"),
     "thin-barge-outlasts-the-nap": (
         "lua/thin.lua",
-        "micros >= nap * 1000 or ",
+        "now >= tonumber(nap) or ",
         "",
     ),
     "returning-waiter-goes-last": (
