@@ -1,4 +1,4 @@
-"""All that the rest of the client needs from the world.
+"""The interfaces through which the rest of the client waits, spawns and uses a socket.
 
 The client is written once, with `async def`, and awaits nothing but these methods. In asyncio they
 suspend. In threads they block instead, so that a coroutine runs to its end in a single step.
@@ -39,7 +39,11 @@ async def result_of(value: Any) -> Any:
 
 
 class Parker(Protocol):
-    """A wait with one permit, like Java's LockSupport. `park` may return early."""
+    """A wait with one permit, like Java's LockSupport.
+
+    `park` returns at `until`, or once `unpark` has been called, even beforehand. It may also return
+    for no reason, so callers check their condition in a loop.
+    """
 
     def park(self, until: float) -> Awaitable[None]: ...
     def unpark(self) -> None: ...
@@ -49,7 +53,7 @@ class Parker(Protocol):
 
 
 class Receiver(Protocol):
-    """What a stream tells its user, always with `lock` held."""
+    """The user of a stream. The stream calls these methods, always with `lock` held."""
 
     @property
     def lock(self) -> Lock: ...
@@ -63,13 +67,13 @@ class Stream(Protocol):
     """A connected socket. The receiver's lock is held for every call but the three that wait."""
 
     def start(self, receiver: Receiver, listener: bool = False) -> None:
-        """With `listener`, a background job will stay in `listen`."""
+        """`listener` is for data that comes unasked: a background job will stay in `listen`."""
 
     def write(self, data: bytes, more: bool = False) -> None:
         """Never waits. `more` says that other writes are likely to follow at once."""
 
     def set_alarm(self, when: float) -> None:
-        """Replaces the time at which the receiver's `alarm` is called, if anyone is parked."""
+        """Sets when to call the receiver's `alarm`. Threads do so only while one is parked."""
 
     def poll(self) -> None:
         """Reads what has come while nobody was parked."""

@@ -4,9 +4,10 @@ import math
 
 
 class Deadline:
-    """The last `reserve` seconds start only once the time before them is seen to be over.
+    """A deadline in two parts: up to `until - reserve`, and then `reserve` seconds more.
 
-    So a blocked event loop or a stopped process cannot use them up.
+    The second part starts only when `has_passed` finds the first to be over. So a blocked event
+    loop or a stopped process cannot use it up.
     """
 
     __slots__ = ("_reserve", "at")

@@ -29,7 +29,7 @@ class SingleFlight:
         self._flight: _Flight | None = None
 
     def start(self, job: Job) -> _Flight | None:
-        """Starts the job unless one is under way. None if no thread can be started."""
+        """Starts the job unless a run is under way. Returns None if no thread can be started."""
         with self._lock:
             if self._flight is None or self._flight.done:
                 flight = _Flight()
@@ -43,7 +43,7 @@ class SingleFlight:
     async def join(self, job: Job, deadline: Deadline, late: Exception) -> Exception | None:
         """Returns what the job raised, or `late` if the deadline passes first."""
         flight, parker = self.start(job), self._runtime.parker()
-        if flight is None:  # the interpreter is exiting, and there may be locks to release
+        if flight is None:  # the interpreter may be exiting, and its clean-up needs the job
             await self._run(job, flight := _Flight())
         flight.parkers[parker] = None
         try:

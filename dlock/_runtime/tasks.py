@@ -15,9 +15,10 @@ from types import BuiltinFunctionType
 
 from dlock._runtime.base import Parker, Receiver, Steps, clock, log, result_of
 
-_BATCH = 32  # writes that go out together; the peer works on them while the next are made
+_BATCH = 32  # the most writes to send as one. The server works on them while more are made.
 
-_inherited: list[object] = []  # a parent's connections: closing them would disturb its event loop
+# After a fork, the parent's objects. Their finalizers would disturb the parent's event loop.
+_inherited: list[object] = []
 
 
 class _ThreadTimer:
@@ -190,8 +191,8 @@ class Tasks:
 
     def spawn(self, job: Callable[[], Steps[None]], name: str) -> None:
         def restart(task: asyncio.Task[None]) -> None:
-            # Programs cancel every task at shutdown, while holders still have to finish. The
-            # delay lets a loop that is really ending do so.
+            # Programs cancel every task at shutdown, and then still need the job while they clean
+            # up. The delay lets a loop that is really ending close before the job restarts.
             if task.cancelled():
                 self.loop.call_later(0.02, self.spawn, job, name)
 

@@ -25,6 +25,7 @@ _NO_THREAD = (
 
 
 def run(steps: Steps[T]) -> T:
+    """Runs one of the client's coroutines to its end, with no event loop."""
     try:
         steps.send(None)
     except StopIteration as end:

@@ -11,7 +11,9 @@ from dlock._runtime.base import IDLE, Runtime, log
 
 
 class Worker:
-    """`step` does what there is to do, and returns when to run it next: infinity for never."""
+    """Runs `step` again and again. Each step returns when the next is due, unless `wake` comes
+    first. After a step that returns infinity, the job ends unless it is woken within IDLE seconds.
+    """
 
     def __init__(self, runtime: Runtime, name: str, step: Callable[[], Awaitable[float]]) -> None:
         self._runtime, self._name, self._step = runtime, name, step
@@ -19,7 +21,7 @@ class Worker:
         self.parker = runtime.parker()
         self._run_id: object = None
         self._woken = False
-        self._linger = IDLE
+        self._idle_limit = IDLE
 
     def wake(self) -> None:
         with self._lock:
@@ -27,14 +29,14 @@ class Worker:
             if self._run_id:
                 self.parker.unpark()
             else:
-                # Recorded last: Ctrl-C in between must not leave a job that only seems to run.
+                # The id is set last, or a Ctrl-C could leave one for a job that never started.
                 run_id = object()
                 self._runtime.spawn(functools.partial(self._run, run_id), self._name)
                 self._run_id = run_id
 
     def retire(self) -> None:
         """Makes the job end as soon as it is idle."""
-        self._linger = 0.0
+        self._idle_limit = 0.0
         self.parker.unpark()
 
     async def _run(self, run_id: object) -> None:
@@ -49,9 +51,9 @@ class Worker:
             except Exception:
                 log.exception("%s failed, and will try again", self._name)
                 when = now() + 0.1
-            # The step may have used up the permit of a wake that it did not act on.
+            # A step that parks may take a `wake`'s permit, so `_woken` is checked as well.
             if when < math.inf or not self._woken:
-                await self.parker.park(now() + self._linger if when == math.inf else when)
+                await self.parker.park(now() + self._idle_limit if when == math.inf else when)
             with self._lock:
                 if when == math.inf and not self._woken:
                     self._run_id = None

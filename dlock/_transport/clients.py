@@ -112,7 +112,7 @@ def _endpoint(kind: type, options: dict[str, Any], flavour: ModuleType) -> Endpo
     options["redis_connect_func"] = options.pop("valkey_connect_func", None)
     if memory.is_fake(kind):
         return endpoint(kind, options)
-    if kind is not base:  # it may well connect elsewhere than its options say
+    if kind is not base:  # a subclass may connect elsewhere than its options say
         raise TypeError(
             f"dlock connects with redis-py, and cannot use {kind.__qualname__}, a subclass of "
             "valkey-py's connection; give a URL or a redis-py client"

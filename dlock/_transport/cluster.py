@@ -25,7 +25,7 @@ class Cluster(Topology):
         self._node, self._failures, self._remap = node, failures, deployment.remap
         self._seeds = [*deployment.seeds, self._address]
         self._slots: list[Address | None] = [None] * REDIS_CLUSTER_HASH_SLOTS
-        self._nodes: list[Address] = []  # replicas too, which may be all that is left
+        self._nodes: list[Address] = []  # replicas too, which may be the only ones left to ask
         self._replicas: dict[Address, list[Address]] = {}
         self._counts_replicas = deployment.replicas is None
         self._counts: dict[Address, int] = {}
@@ -50,7 +50,7 @@ class Cluster(Topology):
         source, ranges = await self._failures.ask_any(
             self._node, addresses, limit, "CLUSTER", "SLOTS"
         )
-        self._failures.demote(source)  # one that is cut off would give the old topology for ever
+        self._failures.demote(source)  # if it is cut off, it would give the old topology for ever
         listed = await self._listed_replicas(source, limit) if self._counts_replicas else Counter()
         slots, known, replicas, counts = list(self._slots), list[Address](), {}, {}
         for first, last, *nodes in ranges:
@@ -64,7 +64,7 @@ class Cluster(Topology):
         return changed
 
     async def _listed_replicas(self, source: Address, limit: float) -> Counter[bytes]:
-        """By primary's id. CLUSTER SLOTS leaves out a new replica until it hears of its offset."""
+        """Counts replicas by their primary's id. CLUSTER SLOTS leaves out those that are new."""
         try:
             view = _view(await self._node(source).ask(limit / 2, "CLUSTER", "NODES"))
         except redis.ResponseError:  # this user may not ask
@@ -88,7 +88,7 @@ class Cluster(Topology):
     async def live_replicas(
         self, address: Address, connected: int | None, limit: float, answering: Set[Address]
     ) -> int | None:
-        """Asks the node, and another primary too: one that is cut off does not know that it is."""
+        """Asks the node and another primary, since a node does not know when it is cut off."""
         others = [one for one in self.primaries() if one != address]
         try:
             views = [_view(await self._node(address).ask(limit, "CLUSTER", "NODES"))]
@@ -101,7 +101,8 @@ class Cluster(Topology):
         if not all(id in view and view[id].is_up and b"master" in view[id].flags for view in views):
             return None
         live = {one for v in views for one, peer in v.items() if peer.primary == id and peer.is_up}
-        # One that was shut down is not marked as failed for a whole node timeout.
+        # A replica that was shut down is marked as failed only after a node timeout. Until then,
+        # believe that nobody has a link to it, if the last node asked is in the majority.
         if views[-1][id].linked and _has_majority(views[-1]):
             live = {one for one in live if any(one in v and v[one].linked for v in views)}
         self._counts[address] = len(live)
@@ -109,7 +110,7 @@ class Cluster(Topology):
 
 
 def _host(node: list[Any]) -> str:
-    """From a node in CLUSTER SLOTS, whose last part has its other addresses."""
+    """The host of a node in CLUSTER SLOTS, whose fourth item lists its other addresses."""
     others = dict(zip(node[3][::2], node[3][1::2], strict=False)) if len(node) > 3 else {}
     host: bytes = others.get(b"ip", b"?") if node[0] == b"?" else node[0] or b""
     return host.decode()
@@ -125,7 +126,7 @@ class _Peer(NamedTuple):
 
     @property
     def is_up(self) -> bool:
-        """A failure takes a majority of the primaries. "fail?" is only one node's guess."""
+        """ "fail" is the verdict of most primaries, whereas "fail?" is only one node's guess."""
         return b"fail" not in self.flags
 
 

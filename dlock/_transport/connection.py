@@ -26,6 +26,7 @@ from dlock._transport.resp import Parser, pack
 
 WINDOW = 1024  # requests in flight. The rest wait here, where an urgent one can pass them.
 SHORTEST_WAIT, LONGEST_WAIT = 0.1, 0.5  # bounds of WAIT's timeout, which delays all behind it
+CHECK_AFTER = 0.05  # idle seconds after which the connection is checked before it is used
 PROGRESS_COUNTS = 1.0  # seconds after the connection's last progress in which no deadline passes
 
 _ASKING = pack("ASKING")
@@ -79,10 +80,12 @@ class Connection:
         self._most_replicas = replicas
         self._longest_wait = LONGEST_WAIT if answering else SHORTEST_WAIT
 
-    def poll(self) -> None:
+    def is_alive(self) -> bool:
         """Notices if the server has hung up while the connection was idle."""
-        with self.lock:
-            self._stream.poll()
+        if self._now() > self.quiet_since + CHECK_AFTER:
+            with self.lock:
+                self._stream.poll()
+        return not self.error
 
     async def exchange(
         self, requests: Sequence[Request], patience: float, deadline: Deadline, urgent: bool = False
@@ -94,23 +97,54 @@ class Connection:
         """
         try:
             with self.lock:
-                alone = self._submit(requests, patience, urgent)
-            if alone:
-                self._stream.read_briefly()
-            for request in requests:
-                if request.waits_on:
-                    # Set before the next check, so that a reply in between is not missed.
-                    request.parker = parker = self._runtime.parker()
-                    while request.waits_on:
-                        await self._stream.park(parker, deadline.at)
-                        if request.waits_on and self._is_overdue(deadline):
-                            self._discard(requests, Overdue("Timeout waiting for a reply"))
+                self._submit(requests, patience, urgent)
+            await self.wait_for(requests, deadline)
         except BaseException:
-            self._discard(requests, redis.ConnectionError("The request was cut short"))
+            self.abandon(requests)
             raise
-        finally:
-            if self.closing:
-                self.close()
+
+    def send_if_idle(self, request: Request, patience: float) -> bool:
+        """A shortcut for `exchange`, for one request that needs neither replicas nor ASKING.
+
+        Returns whether it was sent. In threads it has then usually been answered too. If it still
+        `waits_on` the connection, call `wait_for`. After any exception, call `abandon`.
+        """
+        with self.lock:
+            now = self._now()
+            busy = self._in_flight or self._writing or self.closing or self.error
+            if busy or now > self.quiet_since + CHECK_AFTER:
+                return False
+            data = request.encode(now)
+            self._writing, request.waits_on = True, self
+            request.sent, request.unanswered = now, request.unanswered + 1
+            self._in_flight.append(request)
+            self._stream.write(data)
+            self._writing = False
+            self.quiet_since, self._patience, self._stall_excused = now, patience, False
+            if now + patience < self._alarm and not self.error:
+                self._set_alarm(now + patience)
+        self._stream.read_briefly()
+        if self.closing:
+            self.close()
+        return True
+
+    async def wait_for(self, requests: Sequence[Request], deadline: Deadline) -> None:
+        for request in requests:
+            if request.waits_on:
+                # Set before the next check, so that a reply in between is not missed.
+                request.parker = parker = self._runtime.parker()
+                while request.waits_on:
+                    await self._stream.park(parker, deadline.at)
+                    if request.waits_on and self._is_overdue(deadline):
+                        self._discard(requests, Overdue("Timeout waiting for a reply"))
+        if self.closing:
+            self.close()
+
+    def abandon(self, requests: Sequence[Request]) -> None:
+        """Their caller has been cancelled or interrupted."""
+        self._discard(requests, redis.ConnectionError("The request was cut short"))
+        if self.closing:
+            self.close()
 
     def _is_overdue(self, deadline: Deadline) -> bool:
         """A caller is not failed for the time that this client's own traffic takes."""
@@ -137,39 +171,27 @@ class Connection:
             if self._writing:
                 self.disconnected(_WRITE_INTERRUPTED)
 
-    def _submit(self, requests: Sequence[Request], patience: float, urgent: bool) -> bool:
-        """Returns whether it was one plain request on an idle connection, which is the usual."""
+    def _submit(self, requests: Sequence[Request], patience: float, urgent: bool) -> None:
         if self._writing:
             self.disconnected(_WRITE_INTERRUPTED)
-        now, idle, request = self._now(), not self._in_flight, requests[0]
-        alone = idle and len(requests) == 1 and not (request.replicas or request.asking)
-        if alone and not self.error:
-            # It leaves before the bookkeeping, which then overlaps with Redis's work.
-            data = request.encode(now)
-            self._writing, request.sent, request.unanswered = True, now, request.unanswered + 1
-            self._stream.write(data)
-            self._in_flight.append(request)
-            self._writing = False
         for request in requests:
             request.waits_on = self
         if self.error:
             self._discard(requests, self.error)
-            return False
+            return
+        now, idle = self._now(), not self._in_flight
         if idle:
             self.quiet_since, self._patience, self._stall_excused = now, patience, False
         elif patience < self._patience:
             self._patience = patience
         if self.quiet_since + patience < self._alarm:
             self._set_alarm(self.quiet_since + patience)
-        if alone:
-            return True
         if urgent:
             self._backlog.extendleft(reversed(requests))
             self._write(len(requests), now)
         else:
             self._backlog.extend(requests)
             self._write(WINDOW - len(self._in_flight), now)
-        return False
 
     def _write(self, room: int, now: float) -> None:
         """Sends up to `room` requests from the backlog, and a WAIT if one is called for."""
@@ -190,7 +212,7 @@ class Connection:
             wait = _Wait(self._unconfirmed, self._wait_timeout, self._most_replicas)
             self._wait, self._unconfirmed = wait, []
             in_flight.append(self._wait)
-            commands.append(self._wait.data)
+            commands.append(wait.encode(now))
         if commands:
             self._stream.write(b"".join(commands), busy)
         self._writing = False

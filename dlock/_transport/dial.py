@@ -41,6 +41,7 @@ async def in_threads(
             options = _with_credentials(options, provider.get_credentials())
     connection = kind(**options, socket_timeout=limit, socket_connect_timeout=limit)
     connection.connect()
+    # redis-py documents no way to the socket, here or in asyncio. Every test relies on these two.
     return runtime.stream(connection._sock, connection.disconnect)
 
 
@@ -55,7 +56,7 @@ async def in_asyncio(
                 options = _with_credentials(options, await provider.get_credentials_async())
     # With a socket_timeout redis-py uses wait_for, which in Python 3.11 can swallow a cancel.
     connection = kind(**options, socket_timeout=None, socket_connect_timeout=None)
-    # The limit is timed in two parts, so that a blocked event loop uses up only the first.
+    # As in `Deadline`, the limit has two parts, and a blocked event loop uses up only the first.
     loop, timeout, rest = runtime.loop, asyncio.timeout(None), limit * 0.75
     alarm = loop.call_later(limit - rest, lambda: timeout.reschedule(loop.time() + rest))
     try:

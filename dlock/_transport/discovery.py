@@ -17,7 +17,7 @@ from dlock._transport.settings import Address, Deployment
 from dlock._transport.topology import Failures, Topology
 
 LIMIT = 1.0  # seconds for one refresh
-PAUSE = 0.1  # between refreshes, however much fails
+PAUSE = 0.1  # the least seconds between refreshes, however many requests fail
 
 
 class Discovery:
@@ -32,13 +32,17 @@ class Discovery:
             self.topology = Sentinel(runtime, deployment, nodes, self._failures)
         elif deployment.seeds:
             self.topology = Cluster(deployment, nodes.get, self._failures)
-        self.known = False
+        self.known = False  # whether a refresh has ever succeeded
         self.closed = False
         self.fresh_until = -math.inf
         self.on_change: Callable[[], None] = lambda: None
 
     async def consult(self, patience: float, deadline: Deadline) -> Exception | None:
-        """Call it before a request once `fresh_until` has passed. An error if nothing is known."""
+        """Call this before a request, once `fresh_until` has passed.
+
+        A topology that is a little stale is refreshed in the background, and a very stale one is
+        waited for briefly. Returns an error only if no topology is known at all.
+        """
         if not self.known:
             return await self.refresh(deadline)
         if self._now() < self.fresh_until + 4 * self.topology.period:
@@ -57,7 +61,9 @@ class Discovery:
             self.suspect()
 
     def suspect(self, failed: Address | None = None) -> None:
-        """Refreshes in the background, so that one shard's trouble delays no other's callers."""
+        """The topology may be out of date. It is refreshed in the background, so that one shard's
+        trouble does not delay the callers of another.
+        """
         if failed:
             self._failures.note(failed)
         if self.known and not self.closed and type(self.topology) is not Topology:

@@ -31,7 +31,10 @@ def connection(name: str) -> tuple[type, dict[str, Any]]:
 
 
 def _use_own_clock(connection: Any) -> None:
-    """fakeredis goes by `time.time()`, which the user's tests may freeze or move."""
+    """fakeredis goes by `time.time()`, which the user's tests may freeze or move.
+
+    It has no setting for that, so this replaces private parts. test_fake_clocks.py checks them.
+    """
     sock = connection.get_socket()
     run_command = sock._run_command
 
@@ -74,7 +77,7 @@ class FakeStream:
             self._receiver.disconnected(str(error))
 
     def set_alarm(self, when: float) -> None:
-        """It never falls silent."""
+        """fakeredis never falls silent."""
 
     def poll(self) -> None:
         try:

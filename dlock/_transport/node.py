@@ -26,7 +26,6 @@ Dial = Callable[[Any, type, Mapping[str, Any], float], Awaitable[Stream]]
 OnGreeting = Callable[["Node", bool], None]  # told whether a different server had the address
 
 LEAST_PATIENCE = 0.25  # seconds for `ask`, whose timeout fails the connection's other requests too
-CHECK_AFTER = 0.05  # idle seconds after which a connection is checked before use
 UNUSED = 60.0  # seconds after which a node may be forgotten
 
 
@@ -91,9 +90,7 @@ class Node:
     def usable(self) -> Connection | None:
         """The connection, if it is alive. A request sent into a dead one would be in doubt."""
         connection = self.connection
-        if connection and self._runtime.now() > connection.quiet_since + CHECK_AFTER:
-            connection.poll()
-        return None if connection is None or connection.error else connection
+        return connection if connection and connection.is_alive() else None
 
     async def connect(self, patience: float, deadline: Deadline) -> Connection | Exception:
         while not (connection := self.usable()):

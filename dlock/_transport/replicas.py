@@ -1,9 +1,9 @@
 """Which calls count only once replicas have them, and whether enough do.
 
 WAIT counts replicas, and cannot name them. So by default a call waits for as many as the primary
-has been seen to have. A primary that is being replaced has just lost one, and therefore confirms
-nothing. Fewer will do only while the deployment confirms that it is the primary still, and that the
-others are down or syncing.
+has been seen to have. A primary that is being replaced has just lost a replica, the promoted one,
+and so confirms nothing. Fewer replicas will do only while Sentinel or the Cluster says that the
+node is still the primary, and that the missing replicas are down or syncing.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ from dlock._transport.resp import pack, parse_info
 from dlock._transport.settings import Address
 from dlock._transport.topology import Topology
 
-TRUSTED = 0.5  # seconds for which a count of replicas is trusted
+COUNT_LASTS = 0.5  # seconds for which a count of replicas is trusted
 LIMIT = 0.5  # seconds for each question about that
 
 _INFO = pack("INFO", "replication")
@@ -37,7 +37,7 @@ class Attached(NamedTuple):
 
     syncing: int = 0
     online: int = 0
-    answering: tuple[Address, ...] = ()  # of those that are online
+    answering: tuple[Address, ...] = ()  # those online that have acknowledged something lately
 
 
 def _attached(reply: object) -> Attached | None:
@@ -46,7 +46,7 @@ def _attached(reply: object) -> Attached | None:
         return None
     lines = (text for name, text in facts.items() if name.removeprefix("slave").isdecimal())
     each = [dict(pair.partition("=")[::2] for pair in line.split(",")) for line in lines]
-    # One that is still loading its snapshot is listed as online, but has acknowledged nothing.
+    # A replica that is still loading its snapshot is listed as online, with an offset of 0.
     unused = facts.get("master_repl_offset") == "0"
     online = [r for r in each if r.get("state") == "online" and (unused or r.get("offset") != "0")]
     answering = [r for r in online if r.get("lag", "0") in ("0", "1")]
@@ -60,46 +60,52 @@ class _Primary:
     def __init__(self, runtime: Runtime, topology: Topology, node: Node) -> None:
         self._now, self._topology, self.node = runtime.now, topology, node
         self._asking = SingleFlight(runtime, "dlock-topology")
-        self._most = 1
-        # A lower number, and until when it is trusted. Where none is expected, ask before waiting.
+        self._most = 1  # the usual number
+        # A lower number that will do, and until when. One that has expired makes `needed` ask the
+        # deployment, so a primary that is said to have no replica starts with such a number.
         self._fewer = None if topology.replica_count(node.address) else (0, -math.inf)
         self._recount_at = -math.inf
-        self._tells = True  # whether this user may ask the primary
-        self.is_unsure = False
-        self.answering = math.inf  # by the primary's last account, if it gives one
+        self._may_ask = True  # whether this user has the right to run INFO
+        self.is_unsure = False  # the deployment would not confirm that this is the primary
+        self.answering = math.inf  # how many were, by the primary's last account
 
     def recount(self) -> list[Request]:
         """A question to send along with the calls, now and then."""
-        if not self._tells or self._now() < self._recount_at:
+        if not self._may_ask or self._now() < self._recount_at:
             return []
         return [Request(_INFO)]
 
     def counted(self, question: Request) -> Attached | None:
-        self._tells = not isinstance(question.outcome, redis.exceptions.NoPermissionError)
+        self._may_ask = not isinstance(question.outcome, redis.exceptions.NoPermissionError)
         if attached := _attached(question.outcome):
-            self._most, self._recount_at = max(self._most, attached.online), question.sent + TRUSTED
+            self._most, self._recount_at = (
+                max(self._most, attached.online),
+                question.sent + COUNT_LASTS,
+            )
             self.answering = len(attached.answering)
             if fewer := self._fewer:
                 self._fewer = max(fewer[0], len(attached.answering)), fewer[1]
         return attached
 
     async def needed(self, deadline: Deadline, missed: bool = False) -> int:
-        """`missed` says that too few have answered, which is the time to ask why."""
+        """How many replicas have to acknowledge a write. `missed`: too few have just done so."""
         if not self._fewer and self._topology.replica_count(self.node.address) > self._most:
-            self._fewer = self._most, self._recount_at - TRUSTED  # it may be syncing: ask first
+            self._fewer = self._most, self._recount_at - COUNT_LASTS  # a new one may be syncing
         now, fewer = self._now(), self._fewer
         if missed or (fewer and now >= fewer[1]):
             await self._asking.join(self._ask, deadline, redis.TimeoutError())
-        elif fewer and now >= fewer[1] - TRUSTED / 2:
+        elif fewer and now >= fewer[1] - COUNT_LASTS / 2:
             self._asking.start(self._ask)
         self._most = max(self._most, self._topology.replica_count(self.node.address))
         fewer = self._fewer
         return fewer[0] if fewer and now < fewer[1] else self._most
 
     async def _ask(self) -> None:
-        """The deployment is asked last: a replica that has gone may have been promoted."""
+        """Asks the primary first and the deployment last, since
+        a replica that has gone may have been promoted.
+        """
         attached = None
-        if self._tells:
+        if self._may_ask:
             await self.node.for_questions().exchange(
                 [question := Request(_INFO)], LIMIT, urgent=True
             )
@@ -113,13 +119,14 @@ class _Primary:
         if live is None:
             self._fewer = None
             return
-        # One that was excused a moment ago and has not connected since is joining, not cut off.
+        # A replica that was not needed a moment ago, and has not connected since, is joining. It
+        # has not been cut off, so it is still not needed.
         awaited = live - syncing
-        if attached and self._fewer and asked < self._fewer[1] + TRUSTED:
+        if attached and self._fewer and asked < self._fewer[1] + COUNT_LASTS:
             awaited = min(awaited, self._fewer[0])
         needed = max(len(answering), awaited, min(live, online))
         self._most = max(needed, online, self._topology.replica_count(address), 1)
-        self._fewer = (needed, asked + TRUSTED) if needed < self._most else None
+        self._fewer = (needed, asked + COUNT_LASTS) if needed < self._most else None
 
 
 class Replicas:
@@ -128,15 +135,15 @@ class Replicas:
         self._primary = functools.lru_cache(1024)(functools.partial(_Primary, runtime, topology))
 
     def _frees(self, call: Call) -> bool:
-        """A release that only the old primary had would leave the lock taken for a whole lease."""
+        """Whether the call gives something up, which the new primary of a failover could miss."""
         return call.frees and self._topology.overlaps
 
-    def _is_counted(self, call: Call) -> bool:
-        """Whether what it waits for depends on how many replicas there are."""
+    def _needs_all(self, call: Call) -> bool:
+        """Whether the call waits for all live replicas, rather than for a number that was set."""
         return self._frees(call) if call.confirm is None else self._wanted is None
 
     def _quota(self, call: Call, needed: int) -> int:
-        if self._is_counted(call):
+        if self._needs_all(call):
             return min(needed, self._wanted or needed)
         return 0 if call.confirm is None else self._wanted or 0
 
@@ -150,7 +157,7 @@ class Replicas:
 
     async def prepare(self, node: Node, calls: Sequence[Call], deadline: Deadline) -> list[Request]:
         """Says how many replicas each call is to wait for. Returns what to send after them."""
-        counted = any(map(self._is_counted, calls))
+        counted = any(map(self._needs_all, calls))
         needed = await self._needed(node, deadline) if counted else 0
         for call in calls:
             call.replicas, call.acks = self._quota(call, needed), 0
@@ -159,12 +166,12 @@ class Replicas:
     async def judge(
         self, node: Node, calls: Sequence[Call], questions: list[Request], deadline: Deadline
     ) -> None:
-        """Fails the calls that too few have. A replica may have come or gone meanwhile."""
+        """Fails the calls that too few replicas have acknowledged, by the count as it is now."""
         for question in questions:
             self._primary(node).counted(question)
         calls = [call for call in calls if self._has_to_be_confirmed(call)]
         needed = 0
-        if counted := [c for c in calls if self._is_counted(c) and isinstance(c.acks, int)]:
+        if counted := [c for c in calls if self._needs_all(c) and isinstance(c.acks, int)]:
             missed = any(call.acks < call.replicas for call in counted)
             needed = await self._needed(node, deadline, missed)
         for call in calls:
@@ -174,7 +181,7 @@ class Replicas:
                     continue
                 error = Unconfirmed(
                     f"{call.acks} of the {quota} replicas needed acknowledged the write"
-                    + (_UNSURE if self._is_counted(call) and self._primary(node).is_unsure else "")
+                    + (_UNSURE if self._needs_all(call) and self._primary(node).is_unsure else "")
                 )
             call.outcome = error
             call.unanswered += 1  # it has run, but does not count

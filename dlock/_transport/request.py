@@ -26,27 +26,23 @@ _CLOCK_MARGIN = 0.1  # the part of a window that lies before the sending, in cas
 
 
 class Request:
-    __slots__ = (
-        "acks", "asking", "data", "outcome", "parker", "replicas", "sent", "unanswered",
-        "upload_time", "waits_on",
-    )  # fmt: skip
+    upload_time = 0.0  # how long it may take to reach Redis, because of its size
+    asking = False  # it goes to a node to which its slot is migrating
+    replicas = 0  # how many have to acknowledge it
+
+    outcome: Any = UNSENT  # the reply, or an error
+    acks: Any = 0  # how many replicas acknowledged it, or the error that WAIT gave
+    sent = 0.0  # just before the last copy left
+    unanswered = 0  # copies that left and got no reply: they may have run, or may yet
+    waits_on: object = None  # the connection from which its caller expects the outcome
+    parker: Parker | None = None  # of that caller, if it has had to park
 
     def __init__(self, data: bytes) -> None:
-        self.data = data
-        self.upload_time = 0.0  # how long it may take to reach Redis, because of its size
-        self.asking = False  # it goes to a node to which its slot is migrating
-        self.replicas = 0  # how many have to acknowledge it
-
-        self.outcome: Any = UNSENT  # the reply, or an error
-        self.acks: Any = 0  # how many replicas acknowledged it, or the error that WAIT gave
-        self.sent = 0.0  # just before the last copy left
-        self.unanswered = 0  # copies that left and got no reply: they may have run, or may yet
-        self.waits_on: object = None  # the connection from which its caller expects the outcome
-        self.parker: Parker | None = None  # of that caller, if it has had to park
+        self._data = data
 
     def encode(self, now: float) -> bytes:
         """The bytes of a copy that leaves now."""
-        return self.data
+        return self._data
 
 
 class Script:
@@ -66,10 +62,16 @@ def _packed(words: tuple[bytes, bytes]) -> bytes:
 class Call(Request):
     """A script call. ARGV is its body, two words about the server, its window, and its `args`."""
 
-    __slots__ = (
-        "about_server", "args", "body", "bulk", "clock_offset", "confirm", "frees", "key",
-        "needs_history", "remembered", "repeatable", "script", "whole", "window",
-    )  # fmt: skip
+    args: tuple[bytes, ...] = ()  # see `attach`
+    bulk = False  # it or its reply may be large, so it must not be in other calls' way
+    needs_history = 0.0  # how many seconds of writes the server must not have forgotten
+    remembered = 0.0  # for how long Redis would know a copy. If 0, the call has no window.
+    repeatable = False  # only a stray copy could do harm, so a resend may get a new window
+
+    # Set by the router, for the node that the call is about to go to
+    about_server = b"", b""  # the suffix of its channels' names, and its run id
+    clock_offset = 0.0
+    whole = False  # the script itself is sent, and not only its hash
 
     def __init__(
         self,
@@ -79,32 +81,15 @@ class Call(Request):
         confirm: bytes | None = None,
         frees: bool = False,
     ) -> None:
-        # Not through Request.__init__, because this runs for every call.
-        self.outcome, self.waits_on, self.parker = UNSENT, None, None
-        self.sent = self.upload_time = 0.0
-        self.unanswered = self.replicas = self.acks = 0
-        self.asking = False
-
         self.script, self.key, self.body = script, key, body
-        self.args: tuple[bytes, ...] = ()  # see `attach`
-        self.bulk = False  # it or its reply may be large, so it must not be in other calls' way
         self.confirm = confirm  # a reply with this in it counts only once replicas have the write
         self.frees = frees  # it gives something up, which a deposed primary must not alone know
-        self.needs_history = 0.0  # how many seconds of writes the server must not have forgotten
-        self.remembered = 0.0  # for how long Redis would know a copy. If 0, it has no window.
-        self.repeatable = False  # only a stray copy could do harm, so a resend gets a new window
-
-        # Set by the router, for the node that the call is about to go to
-        self.about_server = b"", b""
-        self.clock_offset = 0.0
-        self.whole = False  # the script itself is sent, and not only its hash
 
     def attach(self, args: tuple[bytes, ...]) -> None:
         """Adds a user's data. The script has to remember this call until its window ends."""
         self.args, self.bulk = args, True
         self.upload_time = sum(map(len, args)) / SLOWEST_UPLOAD
 
-    @property
     def may_have_new_window(self) -> bool:
         """A copy that may have run could be forgotten by the time that a later window ends."""
         return self.repeatable or not self.unanswered
@@ -115,10 +100,10 @@ class Call(Request):
             if not self.whole:
                 return script.templates[0] % (len(key), key, len(body), body, _packed(about))
             return pack("EVAL", script.source, 1, key, body, *about)
-        if self.repeatable or self.may_have_new_window:
+        if self.may_have_new_window():
             start = int((now + self.clock_offset - remembered * _CLOCK_MARGIN) * 1000)
-            self.window = start, start + int((remembered + self.upload_time) * 1000)
-        start, end = self.window
+            self._window = start, start + int((remembered + self.upload_time) * 1000)
+        start, end = self._window
         if not (self.whole or self.args):
             return script.templates[1] % (
                 len(key),

@@ -78,14 +78,24 @@ class Router:
         urgent: bool = False,
     ) -> None:
         """Gives each call its outcome, a reply or an error, in one round trip to each node."""
-        node, call = self._only_node, calls[0] if len(calls) == 1 else None
-        if node and call and not call.bulk and (connection := node.usable()):
+        node = self._only_node
+        if node and len(calls) == 1 and not (call := calls[0]).bulk and (link := node.connection):
             # The usual case, for which `_route` and `_run` would come to no more than this.
-            if self._grace and self._grace.holds_back(node, call):
+            if self._grace and not link.error and self._grace.holds_back(node, call):
                 return
             call.about_server = self.channel_suffix, node.greeting.run_id
             call.clock_offset, call.whole = node.clock_offset, False
-            await connection.exchange(calls, patience, deadline, urgent)
+            try:
+                if not link.send_if_idle(call, patience):
+                    if link.is_alive():
+                        await link.exchange(calls, patience, deadline, urgent)
+                    else:
+                        await self._run(node, node, [call], patience, deadline, urgent)
+                elif call.waits_on:
+                    await link.wait_for(calls, deadline)
+            except BaseException:
+                link.abandon(calls)
+                raise
             if type(call.outcome) is bytes:
                 return
             routes = self._reroute(node, calls, {})
@@ -215,14 +225,16 @@ class Router:
 
     def _renew_window(self, call: Call) -> bool:
         """For a call that has missed its window. Returns whether it may be sent again."""
-        if not call.may_have_new_window:
+        if not call.may_have_new_window():
             call.outcome = OutcomeUnknown(
                 "A reply was lost, so the request may or may not have run"
             )
             return False
         if call.args:  # it may have been behind other uploads, and be so again
             call.remembered += 2 * (self._now() - call.sent)
-        call.outcome = RedisTimeout("Requests and their replies take longer than the lease")
+        call.outcome = RedisTimeout(
+            "The request did not reach Redis in time; a round trip may take too long"
+        )
         return True
 
     def _may_log_in_again(self, node: Node, call: Call) -> bool:

@@ -17,8 +17,8 @@ from dlock._transport.resp import pack, parse_info
 from dlock._transport.settings import Address, Deployment
 from dlock._transport.topology import Failures, Topology
 
-_UNSETTLED = {b"s_down", b"o_down", b"disconnected", b"failover_in_progress"}
-_GLANCE = 0.05  # seconds to wait for a Sentinel that did not answer last time
+_UNHEALTHY = {b"s_down", b"o_down", b"disconnected", b"failover_in_progress"}
+_SHORT_WAIT = 0.05  # seconds to wait for a Sentinel that did not answer last time
 
 Facts = dict[bytes, bytes]
 
@@ -45,14 +45,14 @@ class Sentinel(Topology):
         self._counts: dict[Address, int] = {}
         self._runtime = runtime
         self._silent: dict[Address, SingleFlight] = {}
-        self._is_counting = deployment.replicas is None
+        self._counts_replicas = deployment.replicas is None
 
-    def _place(self, host: bytes, port: bytes) -> Address:
+    def _reachable_at(self, host: bytes, port: bytes) -> Address:
         address = host.decode(), int(port)
         return self._remap(address) if self._remap else address
 
     def _address_of(self, facts: Facts) -> Address:
-        return self._place(facts[b"ip"], facts[b"port"])
+        return self._reachable_at(facts[b"ip"], facts[b"port"])
 
     async def refresh(self, limit: float) -> bool:
         question = "SENTINEL", "GET-MASTER-ADDR-BY-NAME", self._service
@@ -65,17 +65,18 @@ class Sentinel(Topology):
                 hint = "a URL gives the Sentinels' own password as ?sentinel_password="
                 raise redis.AuthenticationError(f"{error} ({hint})") from error
             if self._failures.is_recent(self._address) or not answer:
-                self._failures.demote(source)  # it may be cut off, so try another next time
+                self._failures.demote(source)  # this Sentinel may be cut off from the rest
             if answer:
                 break
         else:
             raise redis.ResponseError(f"The Sentinel knows no service {self._service!r}")
-        before, address = self._address, self._place(*answer)
+        before, address = self._address, self._reachable_at(*answer)
         # Counted now, since no Sentinel may be left to ask once this primary has been deposed.
-        if self._is_counting and (view := await self._view(source, limit)):
-            # One that is being promoted drops its connections, so only s_down will do. And a
-            # Sentinel that misses the primary may be cut off from replicas that still confirm.
-            followers, sure = _followers(view, *answer), _is_settled(view.primary)
+        if self._counts_replicas and (view := await self._view(source, limit)):
+            # A replica that is being promoted drops its connections, so "disconnected" does not
+            # mean down. And a Sentinel that cannot reach the primary may itself be cut off, so its
+            # word on the replicas is not taken.
+            followers, sure = _followers(view, *answer), _is_healthy(view.primary)
             down = [f for f in followers if b"s_down" in f[b"flags"] or _is_unlinked(f, view)]
             self._counts = {address: len(followers) - (len(down) if sure else 0)}
         self._address = address
@@ -99,13 +100,13 @@ class Sentinel(Topology):
             self._address_of(facts): facts
             for view in views
             for facts in _followers(view, *primary)
-            if (_is_settled(facts) and not _is_unlinked(facts, view))
+            if (_is_healthy(facts) and not _is_unlinked(facts, view))
             or (facts[b"ip"].decode(), int(facts[b"port"])) in answering
             if facts.get(b"role-reported") != b"master"
         }
         left = 0
         if connected is not None and connected < len(live):
-            # Sentinels take up to ten seconds to notice one that was told to stop replicating.
+            # Sentinels take up to ten seconds to notice that a replica was told to stop following.
             left = sum([await self._has_left(*each, limit) for each in live.items()])
         if left and not await self._views_if_primary(address, limit):
             return None
@@ -120,30 +121,34 @@ class Sentinel(Topology):
         return "role" in facts and follows != (listed[b"master-host"], listed[b"master-port"])
 
     async def _views_if_primary(self, address: Address, limit: float) -> list[_View]:
-        """Most must agree and none object, since at first only one knows of a failover."""
+        """The Sentinels' views, if they confirm that this is the primary, and else none.
+
+        Most must answer and all of those agree, since at first only one knows of a failover.
+        """
         views = await self._views(self._sentinels, limit)
         known = (int(view.primary[b"num-other-sentinels"]) + 1 for view in views.values())
         total = max([len(self._sentinels), *known])
         if views and total > len(self._sentinels):
-            # The URL names only some. Adding to its list could count one twice, under two names.
+            # The URL names only some Sentinels, so use one Sentinel's list of the others. A mix of
+            # the two lists could have a Sentinel twice, under two names.
             first = next(iter(views))
             views = await self._views([first, *await self._peers(first, limit)], limit)
         agreed = len(views) > total // 2 and all(
-            self._address_of(view.primary) == address and _is_settled(view.primary)
+            self._address_of(view.primary) == address and _is_healthy(view.primary)
             for view in views.values()
         )
         return list(views.values()) if agreed else []
 
     async def _views(self, sentinels: list[Address], limit: float) -> dict[Address, _View]:
-        """A silent Sentinel is tried in the background, so that it does not hold up each grant."""
+        """A silent Sentinel is tried in the background, so that it does not delay each request."""
         views = {}
         for one in sentinels:
             if trying := self._silent.get(one):
-                job, glance = (
+                job, until = (
                     functools.partial(self._try, one, limit),
-                    self._runtime.now() + _GLANCE,
+                    self._runtime.now() + _SHORT_WAIT,
                 )
-                await trying.join(job, Deadline(glance), redis.TimeoutError())
+                await trying.join(job, Deadline(until), redis.TimeoutError())
             if one not in self._silent and (view := await self._view(one, limit)):
                 views[one] = view
         return views
@@ -177,21 +182,23 @@ def _fields(reply: list[Any]) -> Facts:
 
 
 def _read_view(primary: Facts, replicas: list[Facts]) -> _View:
-    """The leader of a failover lists the old primary until all replicas have synced anew."""
+    """Prefers a promoted replica to the old primary, which the Sentinel that leads a failover
+    goes on listing until all replicas have synced.
+    """
     promoted = [facts for facts in replicas if b"promoted" in facts[b"flags"]]
     if promoted and primary.get(b"failover-state") in (b"reconf_slaves", b"update_config"):
         return _View(primary | promoted[0], [*replicas, primary])
     return _View(primary, replicas)
 
 
-def _is_settled(facts: Facts) -> bool:
-    return not _UNSETTLED.intersection(facts[b"flags"].split(b","))
+def _is_healthy(facts: Facts) -> bool:
+    return not _UNHEALTHY.intersection(facts[b"flags"].split(b","))
 
 
 def _followers(view: _View, host: bytes, port: bytes) -> list[Facts]:
-    """Those that were last seen to follow this primary, as a promoted one was.
+    """The replicas that were last seen to follow this primary, even if promoted since.
 
-    A replica may know it by another name, so only the name of another node rules one out.
+    A replica may know its primary by another host name, so only another node's name rules it out.
     """
     others = {facts[b"ip"] for facts in (view.primary, *view.replicas)} - {host}
     return [
@@ -203,6 +210,6 @@ def _followers(view: _View, host: bytes, port: bytes) -> list[Facts]:
 
 
 def _is_unlinked(replica: Facts, view: _View) -> bool:
-    """Whether its link to the primary has never been up, or has been down for long."""
+    """Whether the replica's link to the primary has never been up, or has been down for long."""
     down_for = int(replica.get(b"master-link-down-time", 0))
     return not 0 <= down_for <= int(view.primary[b"down-after-milliseconds"])

@@ -1,4 +1,4 @@
-"""A client's subscriptions: one connection per node, whatever the number of locks and waiters."""
+"""A client's subscriptions: one connection per node, whatever the number of channels."""
 
 from __future__ import annotations
 
@@ -17,22 +17,22 @@ from dlock._transport.resp import Parser, pack
 from dlock._transport.router import Router
 from dlock._transport.settings import Address
 
-QUIET = 3.0  # seconds of silence before a PING
+PING_AFTER = 3.0  # seconds of silence before a PING
 LIMIT = 2.0  # seconds that Redis has to answer
-TIDY = 0.5  # seconds between searches for unused subscriptions
-POLL = 0.1  # seconds between rechecks of a key whose slot is migrating
+SWEEP_EVERY = 0.5  # seconds between searches for unused subscriptions
+POLL_EVERY = 0.1  # seconds between rechecks of a key whose slot is migrating
 
 
 class Follower(Protocol):
     def recheck(self) -> None:
-        """The subscription has become ready, or failed. Messages may have been lost."""
+        """Messages may have been lost. The subscription may have become ready, or failed."""
 
 
 class Subscription:
     def __init__(self, channel: bytes, deliver: Callable[[bytes], None], linger: float) -> None:
         self.channel, self.deliver, self.linger = channel, deliver, linger
         self.followers: dict[Follower, None] = {}
-        self.stream: Stream | None = None  # on which Redis has confirmed it
+        self.stream: Stream | None = None  # the one on which Redis has confirmed it, if any
         self.ready_since = math.inf
         self.error: Exception | None = None  # why it is not ready
         self.last_left = math.inf  # when a follower last left
@@ -47,7 +47,7 @@ class Subscription:
 
 
 class Subscriber:
-    """Its lock is never held while a follower is called, so followers may take locks."""
+    """Its mutex is never held while a follower is called, so followers may take their own."""
 
     def __init__(self, runtime: Runtime, router: Router) -> None:
         self.runtime, self.router = runtime, router
@@ -68,7 +68,7 @@ class Subscriber:
     def follow(
         self, channel: bytes, follower: Follower, deliver: Callable[[bytes], None], linger: float
     ) -> Subscription:
-        """A subscription lingers, so that a lock in steady use subscribes only once."""
+        """The subscription stays for `linger` seconds after its last follower, for the next one."""
         with self.lock:
             subscription = self.subscriptions.get(channel)
             if subscription is None:
@@ -89,7 +89,7 @@ class Subscriber:
         """Moves the subscriptions whose channels another node now serves."""
         with self.lock:
             for listener in list(self._listeners.values()):
-                for subscription in listener.give_up_strays():
+                for subscription in listener.remove_moved():
                     self.place(subscription)
 
     def _reconnect(self, address: Address) -> None:
@@ -98,15 +98,16 @@ class Subscriber:
             listener.worker.parker.unpark()
 
     def _note_migration(self, key: bytes) -> None:
-        """The key has moved and its slot has not, so its messages reach nobody.
+        """A key has moved to another node and its slot has not yet, so its messages reach nobody.
 
-        Its followers ask instead. Each time they are redirected again, that books the next poll.
+        Its followers are made to poll Redis instead. Each poll that is redirected again comes back
+        here, and so schedules the next.
         """
         with self.lock:
             if self.subscriptions and not self.closed:
                 self._migrating.add(key)
                 if self._poll_at == math.inf:
-                    self._poll_at = self.runtime.now() + POLL
+                    self._poll_at = self.runtime.now() + POLL_EVERY
                     self._poller.wake()
 
     async def _poll(self) -> float:
@@ -137,31 +138,33 @@ class _Listener:
         self._subscriber, self._router, self._address = subscriber, subscriber.router, address
         self._now = subscriber.runtime.now
         self.worker = Worker(subscriber.runtime, "dlock-subscriber", self._step)
-        self._mine: dict[bytes, Subscription] = {}
+        self._subscriptions: dict[bytes, Subscription] = {}
         self._unsent: list[bytes] = []
-        self._pause = 0.0
-        self._tidy_at = 0.0
+        self._backoff = 0.0
+        self._sweep_at = 0.0
         self.is_stale = False  # its connection may go to a server that has been replaced
 
     def add(self, subscription: Subscription) -> None:
-        self._mine[subscription.channel] = subscription
+        self._subscriptions[subscription.channel] = subscription
         self._unsent.append(subscription.channel)
         self.worker.wake()
 
-    def give_up_strays(self) -> list[Subscription]:
+    def remove_moved(self) -> list[Subscription]:
         locate = self._router.locate
-        strays = [one for channel, one in self._mine.items() if locate(channel) != self._address]
-        for subscription in strays:
+        moved = [
+            one for channel, one in self._subscriptions.items() if locate(channel) != self._address
+        ]
+        for subscription in moved:
             subscription.stream = None
-            del self._mine[subscription.channel]
-        return strays
+            del self._subscriptions[subscription.channel]
+        return moved
 
     async def _step(self) -> float:
         with self._subscriber.lock:
             self._drop_unused()
-            if not self._mine:
+            if not self._subscriptions:
                 return math.inf
-            self._unsent = list(self._mine)
+            self._unsent = list(self._subscriptions)
         connection, error, self.is_stale = None, None, False
         try:
             stream = await self._router.nodes.get(self._address).open_stream(LIMIT)
@@ -174,13 +177,13 @@ class _Listener:
         finally:
             if connection:
                 connection.close()
-            self._went_deaf(error)
-        pause, self._pause = self._pause, min(self._pause * 2 + 0.01, 0.25)
+            self._mark_disconnected(error)
+        pause, self._backoff = self._backoff, min(self._backoff * 2 + 0.01, 0.25)
         return self._now() + pause
 
-    def _went_deaf(self, error: Exception | None) -> None:
+    def _mark_disconnected(self, error: Exception | None) -> None:
         with self._subscriber.lock:
-            subscriptions = list(self._mine.values())
+            subscriptions = list(self._subscriptions.values())
             for subscription in subscriptions:
                 subscription.stream, subscription.error = None, error
         if error and not is_transient(error):
@@ -190,9 +193,9 @@ class _Listener:
     async def _listen(self, connection: _Connection) -> None:
         while not self.is_stale:
             commands = self._changes()
-            if not self._mine:
+            if not self._subscriptions:
                 return
-            until = min(connection.tend(commands), self._tidy_at)
+            until = min(connection.keep_alive(commands), self._sweep_at)
             await connection.stream.listen(self.worker.parker, until)
 
     def _changes(self) -> list[bytes]:
@@ -201,10 +204,12 @@ class _Listener:
             unused = self._drop_unused()
             wanted, self._unsent = self._unsent, []
         commands = [pack(prefix + "UNSUBSCRIBE", channel) for channel in unused]
-        return commands + [pack(prefix + "SUBSCRIBE", c) for c in wanted if c in self._mine]
+        return commands + [
+            pack(prefix + "SUBSCRIBE", c) for c in wanted if c in self._subscriptions
+        ]
 
     def _handle(self, stream: Stream, reply: Any) -> None:
-        if type(reply) is list and (subscription := self._mine.get(reply[1])):
+        if type(reply) is list and (subscription := self._subscriptions.get(reply[1])):
             if reply[0] in (b"message", b"smessage"):
                 subscription.deliver(reply[2])
             elif self._acknowledged(stream, subscription, reply[0]):
@@ -212,38 +217,38 @@ class _Listener:
         elif isinstance(reply, redis.exceptions.MovedError):
             self._router.redirect(self._address, reply)
             slot = int(str(reply).partition(" ")[0])
-            if any(key_slot(channel) == slot for channel in self._mine.copy()):
-                raise reply  # a stale topology has sent it back here, and nothing would ask again
+            if any(key_slot(channel) == slot for channel in self._subscriptions.copy()):
+                raise reply  # the channel is still placed here, so reconnect to try it again
         elif isinstance(reply, Exception):
             raise reply
 
     def _acknowledged(self, stream: Stream, subscription: Subscription, event: bytes) -> bool:
         """Returns whether the subscription has become ready."""
         with self._subscriber.lock:
-            if self._mine.get(subscription.channel) is not subscription:
+            if self._subscriptions.get(subscription.channel) is not subscription:
                 return False
             if event in (b"subscribe", b"ssubscribe"):
-                self._pause = 0.0
+                self._backoff = 0.0
                 subscription.ready_since = self._now()
                 subscription.stream, subscription.error = stream, None
                 return True
             subscription.stream = None  # Redis has ended it, because its slot has moved
-            self._subscriber.place(self._mine.pop(subscription.channel))
+            self._subscriber.place(self._subscriptions.pop(subscription.channel))
             return False
 
     def _drop_unused(self) -> list[bytes]:
         subscriber, now = self._subscriber, self._now()
-        if now < self._tidy_at and not subscriber.closed:
+        if now < self._sweep_at and not subscriber.closed:
             return []
-        self._tidy_at = now + TIDY
+        self._sweep_at = now + SWEEP_EVERY
         self._router.discovery.keep_fresh()
         unused = [
             channel
-            for channel, one in self._mine.items()
+            for channel, one in self._subscriptions.items()
             if subscriber.closed or (not one.followers and one.last_left + one.linger <= now)
         ]
         for channel in unused:
-            self._mine.pop(channel).stream = None
+            self._subscriptions.pop(channel).stream = None
             subscriber.subscriptions.pop(channel, None)
         return unused
 
@@ -265,7 +270,7 @@ class _Connection:
         self._heard, self._asked = now(), math.inf
         stream.start(self, listener=True)
 
-    def tend(self, commands: Iterable[bytes]) -> float:
+    def keep_alive(self, commands: Iterable[bytes]) -> float:
         """Sends the commands, or a PING if one is due. Returns when to call again."""
         with self.lock:
             now, data = self._now(), b"".join(commands)
@@ -275,12 +280,12 @@ class _Connection:
                 raise self._error or redis.TimeoutError(
                     "Timeout waiting for the subscriber's reply"
                 )
-            if self._asked == math.inf and now >= self._heard + QUIET:
+            if self._asked == math.inf and now >= self._heard + PING_AFTER:
                 data += pack("PING")
             if data:
                 self._asked = min(self._asked, now)
                 self.stream.write(data)
-            return self._heard + QUIET if self._asked == math.inf else self._asked + LIMIT
+            return self._heard + PING_AFTER if self._asked == math.inf else self._asked + LIMIT
 
     def received(self, data: bytes) -> None:
         self._heard, self._asked = self._now(), math.inf
@@ -294,7 +299,7 @@ class _Connection:
         self._fail(redis.ConnectionError(reason))
 
     def alarm(self) -> None:
-        """None is set: the background job wakes by itself to call `tend`."""
+        """No alarm is ever set: the background job wakes by itself to call `keep_alive`."""
 
     def _fail(self, error: Exception) -> None:
         if not self._error:

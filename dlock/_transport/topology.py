@@ -18,7 +18,7 @@ class Topology:
 
     name = "standalone"
     sharded = False  # whether a channel lives in a hash slot, as a key does
-    overlaps = False  # whether a deposed primary goes on taking writes, even in a manual failover
+    overlaps = False  # whether the old primary still takes writes after even a manual failover
     period = math.inf  # how often to refresh, for a deployment whose nodes do not redirect
 
     def __init__(self, address: Address) -> None:
@@ -45,10 +45,11 @@ class Topology:
     async def live_replicas(
         self, address: Address, connected: int | None, limit: float, answering: Set[Address]
     ) -> int | None:
-        """How many are not agreed to be down. None unless the node is confirmed as a primary still.
+        """How many of the primary's replicas the deployment does not take to be down.
 
-        `connected` is how many the node itself has just counted. One that is `answering` it counts
-        even if it is taken to be down, or it would confirm in the place of one that is not.
+        Returns None unless the deployment confirms that the node is still a primary. `connected`
+        and `answering` are by the primary's own account. An answering replica is always counted,
+        or its acknowledgement could stand in for that of a live one which lacks the write.
         """
         return None
 
@@ -61,20 +62,23 @@ class Failures:
 
     def __init__(self, now: Callable[[], float]) -> None:
         self._now = now
-        self._times: dict[Address, float] = {}
-        self._turns: dict[Address, float] = {}
+        self._failed_at: dict[Address, float] = {}
+        self._demoted_at: dict[Address, float] = {}
 
     def note(self, address: Address) -> None:
-        self._times[address] = self._turns[address] = self._now()
+        self._failed_at[address] = self._demoted_at[address] = self._now()
 
     def demote(self, address: Address) -> None:
-        self._turns[address] = self._now()
+        """Has the node asked last, although it has not failed."""
+        self._demoted_at[address] = self._now()
 
     def is_recent(self, address: Address) -> bool:
-        return self._now() < self._times.get(address, -math.inf) + 5.0
+        return self._now() < self._failed_at.get(address, -math.inf) + 5.0
 
     def best_first(self, addresses: Iterable[Address]) -> list[Address]:
-        return sorted(dict.fromkeys(addresses), key=lambda one: self._turns.get(one, -math.inf))
+        return sorted(
+            dict.fromkeys(addresses), key=lambda one: self._demoted_at.get(one, -math.inf)
+        )
 
     async def ask_any(
         self,

@@ -251,18 +251,22 @@ class Echo:
 
     def start(self, receiver): ...
     def set_alarm(self, when): ...
+    def read_briefly(self): ...
     def close(self): ...
 
 
-def test_a_reply_that_comes_just_after_ctrl_c_cannot_put_replies_out_of_step():
+@pytest.mark.parametrize("idle", [True, False], ids=["idle", "busy"])
+def test_a_reply_that_comes_just_after_ctrl_c_cannot_put_replies_out_of_step(idle):
     """Another thread may read before the interrupted one has cleaned up."""
     for nth in itertools.count():
         connection = Connection(Threads(), stream := Echo())
         requests = {word: Request(b"+%b\r\n" % word) for word in (b"a", b"b", b"c", b"d")}
         a, b, c, d = requests.values()
-        connection._submit([a], 1.0, False)
+        if not idle:
+            connection._submit([a], 1.0, False)
         with keyboard_interrupt(nth, 1) as fired:
-            connection._submit([b], 1.0, False)
+            if not connection.send_if_idle(b, 1.0):
+                connection._submit([b], 1.0, False)
         stream.answer(connection)
         connection._submit([c, d], 1.0, False)
         stream.answer(connection)
