@@ -9,10 +9,12 @@ from __future__ import annotations
 import functools
 import inspect
 import logging
+import sys
+import threading
 import time
 from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import AbstractContextManager
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar, cast
 
 log = logging.getLogger("dlock")
 
@@ -31,6 +33,30 @@ clock: Callable[[], float] = (
     if hasattr(time, "clock_gettime")
     else functools.partial(time.perf_counter)
 )
+
+
+class _SignalSafeMutex:
+    """An `RLock` that Ctrl-C cannot leave held.
+
+    Python 3.14 runs signal handlers after a built-in `__enter__` has returned, but before the block
+    is protected. It does not after a Python function, nor after an iterator's step, so the lock is
+    taken by one of those inside the other. tests/runtime/test_interpreter.py checks this.
+    """
+
+    __slots__ = ("__exit__", "_acquiring")
+
+    def __init__(self) -> None:
+        lock = threading.RLock()
+        self._acquiring, self.__exit__ = iter(lock.acquire, None), lock.__exit__
+
+    def __enter__(self) -> None:
+        for _ in self._acquiring:
+            return
+
+
+def new_mutex() -> Lock:
+    """A reentrant lock for `with`."""
+    return cast(Lock, _SignalSafeMutex() if sys.version_info >= (3, 14) else threading.RLock())
 
 
 async def result_of(value: Any) -> Any:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable
 
-from dlock._runtime.base import clock
+from dlock._runtime.base import clock, new_mutex
 
 _LONGEST_SLEEP = 60.0  # the system's timers stop during a suspend, and `clock` does not
 
@@ -27,7 +27,7 @@ class ThreadParker:
         self.permit = False
         self.on_unpark: Callable[[], object] | None = None  # a stream's replacement for `wake`
         self._woken = False
-        self._mutex = threading.RLock()
+        self._mutex = new_mutex()
         self._sleeps_on: threading.Lock | None = None
 
     async def park(self, until: float) -> None:

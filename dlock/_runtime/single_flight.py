@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import functools
-import threading
 from collections.abc import Awaitable, Callable
 
 from dlock._errors import NoThread
-from dlock._runtime.base import Parker, Runtime
+from dlock._runtime.base import Parker, Runtime, new_mutex
 from dlock._runtime.deadline import Deadline
 
 Job = Callable[[], Awaitable[None]]
@@ -25,7 +24,7 @@ class SingleFlight:
 
     def __init__(self, runtime: Runtime, name: str) -> None:
         self._runtime, self._name = runtime, name
-        self._lock = threading.RLock()
+        self._lock = new_mutex()
         self._flight: _Flight | None = None
 
     def start(self, job: Job) -> _Flight | None:

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import functools
 import math
-import threading
 from collections.abc import Awaitable, Callable
 
-from dlock._runtime.base import IDLE, Runtime, log
+from dlock._runtime.base import IDLE, Runtime, log, new_mutex
 
 
 class Worker:
@@ -17,7 +16,7 @@ class Worker:
 
     def __init__(self, runtime: Runtime, name: str, step: Callable[[], Awaitable[float]]) -> None:
         self._runtime, self._name, self._step = runtime, name, step
-        self._lock = threading.RLock()
+        self._lock = new_mutex()
         self.parker = runtime.parker()
         self._run_id: object = None
         self._woken = False

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import itertools
 import math
-import threading
 from collections.abc import Sequence
 
 import redis
@@ -15,7 +14,7 @@ from dlock._protocol import calls, replies
 from dlock._protocol.options import Options
 from dlock._protocol.replies import Reply
 from dlock._protocol.text import ms, new_id
-from dlock._runtime.base import STALL, Runtime, log
+from dlock._runtime.base import STALL, Runtime, log, new_mutex
 from dlock._runtime.deadline import NEVER, Deadline
 from dlock._session.wait import ANSWER_TIME, Wait
 from dlock._state.entry import Loss
@@ -49,7 +48,7 @@ class Requester:
         self.closed = False
         self._numbers = itertools.count(1)
         self._idle_senders: list[bytes] = []  # see `numbered`
-        self._senders_lock = threading.RLock()
+        self._senders_lock = new_mutex()
 
     def new_id(self) -> bytes:
         return b"%b.%d" % (self.id, next(self._numbers))

@@ -6,14 +6,13 @@ import logging
 import math
 import operator
 import os
-import threading
 from collections.abc import Callable
 from typing import TypeVarTuple
 
 from dlock._protocol import calls
 from dlock._protocol.options import Options
 from dlock._protocol.replies import DONE, MESSAGE, Reply, Status
-from dlock._runtime.base import Parker, Stream, log
+from dlock._runtime.base import Parker, Stream, log, new_mutex
 from dlock._session.expiry import ExpiryChecks
 from dlock._session.grant import Grant, add_callback, report_loss
 from dlock._session.requests import Requester
@@ -115,7 +114,7 @@ entry_of: Callable[[Grant], SessionEntry] = operator.attrgetter("_entry")
 class Table:
     def __init__(self, session: Requester, grant_type: type[Grant]) -> None:
         self.session, self.now, self._grant_type = session, session.now, grant_type
-        self.mutex = threading.RLock()  # guards the entries, the timers and the expiry checks
+        self.mutex = new_mutex()  # guards the entries, the timers and the expiry checks
         self.timers = Timers(session.runtime, self.mutex)
         self.checks = ExpiryChecks(self.timers)
         self.entries: dict[bytes, SessionEntry] = {}  # by id: those that Redis may have
@@ -271,7 +270,7 @@ class Table:
 
     def disown(self, loss: Loss) -> None:
         """Invalidates the grants of a parent process or a closed event loop, and tells nobody."""
-        self.mutex = threading.RLock()  # a thread that the fork left behind may have held the old
+        self.mutex = new_mutex()  # a thread that the fork left behind may have held the old
         self.session.closed = True
         for entry in self.entries.values():
             entry.lose(loss)

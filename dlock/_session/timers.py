@@ -8,7 +8,7 @@ import math
 from collections.abc import Awaitable, Callable
 from typing import Any, Protocol
 
-from dlock._runtime.base import Lock, Runtime
+from dlock._runtime.base import IDLE, Lock, Runtime
 from dlock._runtime.worker import Worker
 
 VISITS = 1000  # in a row, before the event loop gets a turn
@@ -77,7 +77,9 @@ class Timers:
                 await self.chores.pop()()
             with self._mutex:
                 if not self._pop_due():
-                    return self._armed
+                    # The next visit may be called off meanwhile, which wakes nobody. Looking again
+                    # now and then lets the worker end when it has been idle for long enough.
+                    return min(self._armed, self._now() + IDLE / 2) if self._heap else math.inf
         return self._now()
 
     def retire(self) -> None:

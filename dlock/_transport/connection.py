@@ -11,14 +11,13 @@ method does its steps in an order that either leaves things in step or makes the
 from __future__ import annotations
 
 import math
-import threading
 from collections import deque
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import redis
 
-from dlock._runtime.base import STALL, Runtime, Stream
+from dlock._runtime.base import STALL, Runtime, Stream, new_mutex
 from dlock._runtime.deadline import Deadline
 from dlock._transport.errors import Overdue
 from dlock._transport.request import Request
@@ -47,7 +46,7 @@ class Connection:
 
     def __init__(self, runtime: Runtime, stream: Stream) -> None:
         self._runtime, self._now, self._stream = runtime, runtime.now, stream
-        self.lock = threading.RLock()
+        self.lock = new_mutex()
         self.error: Exception | None = None
         self.round_trip = math.inf  # the shortest so far
         self.closing = False

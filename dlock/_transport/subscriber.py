@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import math
-import threading
 from collections.abc import Callable, Iterable
 from typing import Any, Protocol
 
 import redis
 from redis.crc import key_slot
 
-from dlock._runtime.base import Runtime, Stream, log
+from dlock._runtime.base import Runtime, Stream, log, new_mutex
 from dlock._runtime.worker import Worker
 from dlock._transport.errors import is_transient
 from dlock._transport.resp import Parser, pack
@@ -51,7 +50,7 @@ class Subscriber:
 
     def __init__(self, runtime: Runtime, router: Router) -> None:
         self.runtime, self.router = runtime, router
-        self.lock = threading.RLock()
+        self.lock = new_mutex()
         self.subscriptions: dict[bytes, Subscription] = {}
         self.closed = False
         self._listeners: dict[Address, _Listener] = {}
@@ -264,7 +263,7 @@ class _Connection:
         now: Callable[[], float],
     ) -> None:
         self.stream, self._handle, self._on_failure, self._now = stream, handle, on_failure, now
-        self.lock = threading.RLock()
+        self.lock = new_mutex()
         self._parser = Parser()
         self._error: Exception | None = None
         self._heard, self._asked = now(), math.inf

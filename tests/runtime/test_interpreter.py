@@ -156,3 +156,35 @@ def test_a_socket_is_closed_after_its_loop():
     with theirs:
         theirs.settimeout(PATIENCE)
         assert theirs.recv(1) == b""
+
+
+SIGNALLED = """
+import signal, threading
+from dlock._runtime.base import new_mutex
+
+def interrupt(*_):
+    raise KeyboardInterrupt
+
+def spin(mutex):
+    signal.setitimer(signal.ITIMER_REAL, 0.0002)
+    while True:
+        with mutex:
+            pass
+
+def use(mutex):
+    with mutex:
+        pass
+
+signal.signal(signal.SIGALRM, interrupt)
+for _ in range(200):
+    try:
+        spin(mutex := new_mutex())
+    except KeyboardInterrupt:
+        (other := threading.Thread(target=use, args=[mutex], daemon=True)).start()
+        other.join(15)
+        assert not other.is_alive(), "the mutex was left held"
+"""
+
+
+def test_a_real_signal_never_leaves_a_mutex_held():
+    subprocess.run([sys.executable, "-c", SIGNALLED], check=True, timeout=3 * PATIENCE)

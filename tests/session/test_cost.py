@@ -170,3 +170,12 @@ def test_close_ends_threads_tasks_and_connections(connect, proxy, stage):
     eventually(lambda: proxy.connections("subscriber"))
     client.close()
     eventually(lambda: (background(stage) - before, proxy.connections()), (set(), 0), within=4)
+
+
+def test_the_timer_ends_though_it_was_set_for_a_far_renewal(connect, proxy, stage):
+    before, lock = background(stage), connect(proxy.url).lock("name")
+    with lock:
+        eventually(lambda: proxy.connections("subscriber"))  # so only the renewal is left to time
+        proxy.delay(0.3)
+    proxy.heal()
+    eventually(lambda: background(stage) - before, set())
