@@ -5,6 +5,7 @@ import os
 import pytest
 
 import dlock
+from support.topologies import Replicated
 from support.waiting import SLACK, STEADY, eventually, takes
 
 MIB = 2**20
@@ -24,7 +25,7 @@ def test_uploads_delay_no_renewal(connect, proxy, spawn):
     client = connect(proxy.url, lease=STEADY)
     jobs = client.jobs("jobs", 20)
     with client.lock("unrelated") as grant:
-        proxy.throttle(20)
+        proxy.throttle(10)
         ids = [one.result() for one in [spawn(jobs.submit, bytes(MIB)) for _ in range(12)]]
         assert grant.valid
     assert jobs.stats().waiting == len(set(ids)) == 12
@@ -56,6 +57,25 @@ def test_a_slow_upload_is_not_silence(connect, proxy):
     proxy.throttle(1.6)
     connect(proxy.url, lease=STEADY).jobs("jobs", 20).submit(bytes(MIB))
     assert connect().jobs("jobs", 20).stats().waiting == 1
+
+
+@pytest.mark.aio
+def test_an_upload_that_waits_behind_others_for_longer_than_a_receipt_lasts(connect, proxy, spawn):
+    jobs = connect(proxy.url, lease=STEADY).jobs("jobs", 20)
+    jobs.submit("loads the script")
+    proxy.throttle(1.6)
+    for submit in [spawn(jobs.submit, bytes(20_000)) for _ in range(45)]:
+        submit.result()
+    assert connect().jobs("jobs", 20).stats().waiting == 46
+
+
+def test_replicas_confirm_a_submit_on_its_own_connection(connect, keep, tmp_path):
+    group = keep(Replicated(tmp_path, 1))
+    jobs = connect(group.url, replicas=1, lease=STEADY).jobs("jobs", 20)
+    jobs.submit(bytes(MIB))
+    group.nodes[1].pause()
+    with pytest.raises(dlock.UnavailableError, match="0 of the 1 replicas"):
+        jobs.submit("unconfirmed")
 
 
 def test_a_dead_connection_is_noticed_before_an_upload(connect, proxy):
