@@ -69,7 +69,10 @@ class Cluster(Topology):
             view = _view(await self._node(source).ask(limit / 2, "CLUSTER", "NODES"))
         except redis.ResponseError:  # this user may not ask
             return Counter()
-        return Counter(peer.primary for peer in view.values() if peer.is_up)
+        # A replica that seems to have failed along with its primary may be cut off together with
+        # it. That one would still acknowledge, in place of the replica that is to be promoted.
+        doubted = {id for id, peer in view.items() if not peer.is_up or b"fail?" in peer.flags}
+        return Counter(one.primary for one in view.values() if one.is_up or one.primary in doubted)
 
     def redirect(self, source: Address, message: str, lasting: bool) -> Address:
         slot, _, target = message.partition(" ")
