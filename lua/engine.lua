@@ -16,7 +16,8 @@
 --        hold -> done   hold:  it has been granted.
 --                       done:  it is only a *receipt*, which answers a request that is sent again.
 --
--- A deleted entry is reported as `gone`. `state.live` counts the entries that are not receipts.
+-- A reply calls an entry `left` if that very request removed it, and `gone` if it was not there.
+-- `state.live` counts the entries that are not receipts.
 -- An entry gets three numbers from one rising sequence: a `stamp` when it is created, a `ticket`
 -- that is its place in the order of arrival, and a fencing `token` when it is granted.
 --
@@ -86,8 +87,10 @@ local function correct_timer(waiter)
 end
 
 local function set_deadline(entry, deadline)
-  local has_others = state.live > (entry.role == 'done' and 0 or 1) -- who may have been told `due`
-  if has_others and state.due and deadline < state.due and not state.cursor then
+  local others = state.live - (entry.role == 'done' and 0 or 1) -- `live` leaves receipts out
+  if others > 0 and state.due and deadline < state.due and not state.cursor then
+    -- The others were told to check at `due`, which is now too late. `stale` is a time: the latest
+    -- for which any of their timers may be set.
     state.stale = math.max(state.stale or 0, state.due)
     correct_timer(waiters.head())
   end
@@ -130,7 +133,7 @@ end
 
 local function dequeue(entry)
   local may_be_head = policy.queue or state.head == entry.id
-  waiters.unlink(entry)
+  waiters.unlink(entry) -- its role is now `aside`
   correct_timer(may_be_head and state.stale and waiters.head())
 end
 

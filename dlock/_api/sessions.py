@@ -79,7 +79,7 @@ class BaseSessions(ABC):
     def _is_spare(self) -> bool:
         """Whether a new copy may take over this root's sessions."""
         return not self._user() and not any(
-            one.session.closed or one.session.table.entries or one.by_place
+            one.session.closed or one.session.table.entries or one.by_owner
             for _, one in self._of_this_process()
         )
 

@@ -55,6 +55,11 @@ class ExitForEachBlock:
         return functools.partial(self._end, block, handle)
 
 
+def _if_generator(frame: FrameType | None) -> FrameType | None:
+    """Any other function may return with the block still open, and its frame must not be kept."""
+    return frame if is_generator(frame) else None
+
+
 class Blocks:
     """The base of everything that `with` can hold. The attributes are what a block asks for."""
 
@@ -72,14 +77,13 @@ class Blocks:
         """The block for a call of `__enter__` from that frame."""
         reference = getattr(_latest, "block", None)
         block: Block | None = reference and reference()
-        is_paired = frame is not None and block is not None and block.looked_up_in is frame
-        if not (block and frame and is_paired and block.handle in (self, None)):
+        if not (frame and block and block.looked_up_in is frame and block.handle in (self, None)):
+            # A call by hand: no `__exit__` was looked up for it, and none is sure to come.
             block = Block(self, None)
-            # Only a generator can be resumed elsewhere. Any other frame would be kept for nothing.
-            block.open(frame if is_generator(frame) else None, will_end=False)
-        elif block.handle is None:  # the frame is ExitStack's own, so the block is its caller's
-            block.open(frame.f_back if is_generator(frame.f_back) else None, will_end=True)
-        else:
+            block.open(_if_generator(frame), will_end=False)
+        elif block.handle is None:  # an ExitStack: the block's code is in the stack's caller
+            block.open(_if_generator(frame.f_back), will_end=True)
+        else:  # a `with` statement
             block.open(frame, will_end=True)
         block.handle, block.looked_up_in = self, None
         return block
@@ -122,21 +126,25 @@ class Blocks:
         block: Block | None = looked_up
         if not (looked_up.acquired and looked_up.handle is self):
             block = self._find_unpaired(looked_up.looked_up_in, caller())
-        # A child process that leaves the block must not release its parent's hold.
+        # The grant in a block that came with a fork is the parent's, and means nothing here.
         return block if block and block.caller.session.table.pid == os.getpid() else None
 
     def _find_unpaired(self, frame: FrameType | None, caller: Caller | None) -> Block | None:
-        """The same generator's block, else the caller's own, else the oldest that is still open."""
+        """Chooses among the blocks that were entered by hand, for an `__exit__` in that frame."""
         blocks = self._entered_by_hand()
+        # A generator ends its own block, on whichever thread it has been resumed.
+        if same_frame := [block for block in blocks if frame and block.frame is frame]:
+            return same_frame[-1]
+        # A wrapper usually ends a block on the thread or task that began it. If several flows of
+        # the thread have one, it is that of the calling flow's grant.
         grant = self._owned.current_grant(caller) if caller and blocks else None
-        own = [block for block in reversed(blocks) if block.caller is caller]
-        best = [block for block in reversed(blocks) if frame and block.frame is frame]
-        best += [block for block in own if block.acquired is grant] + own
-        if grant:
-            best += [block for block in blocks if block.acquired is grant]
-        else:
-            best += [block for block in blocks if self._owned.is_unreleased(block.acquired)]
-        return best[0] if best else None
+        if own := [block for block in blocks if block.caller is caller]:
+            return ([block for block in own if block.acquired is grant] or own)[-1]
+        # Otherwise the wrapper was handed to another thread, as through an executor.
+        for block in blocks:
+            if block.acquired is grant or (not grant and self._owned.is_unreleased(block.acquired)):
+                return block
+        return None
 
     def _release_of(self, block: Block, raised: object) -> Releasing:
         """Closes the block last, so that after Ctrl-C the caller can look for it again."""

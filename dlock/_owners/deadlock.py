@@ -24,12 +24,8 @@ IN_A_GREENLET = (
 
 def is_possible(waiter: Ownership) -> bool:
     """Whether other flows may be waiting for their turn on the waiter's thread."""
-    flow, caller = waiter.flow, waiter.caller
-    if flow is None:
-        return False
-    if flow.loop is not None or waiter.owner not in (caller.id, waiter.handle.options.owner):
-        return True
-    return flow.greenlet is not None and not caller.registry.greenlets_are_threads
+    flow = waiter.flow
+    return flow is not None and (flow.loop is not None or waiter.shares_thread)
 
 
 def check(entry: SessionEntry, wait: Wait) -> None:
@@ -43,8 +39,10 @@ def check(entry: SessionEntry, wait: Wait) -> None:
         is_stopped = flow.loop or (holder.flow and holder.flow.greenlet is not flow.greenlet)
         # A hold that is not renewed ends by itself, and anyone may release a named owner's.
         may_end = not holder.entry.options.renew or holder.entry.options.named
-        # A timeout is answer enough, except where the caller may have expected to re-enter.
-        times_out = wait.deadline < math.inf and (options.owner or holder.place != waiter.place)
+        # A wait with a timeout ends by itself. But a caller whose own thread holds the lock through
+        # the same client most likely expected to re-enter, and is better told why it cannot.
+        expects_reentry = not options.owner and holder.listing_key == waiter.listing_key
+        times_out = wait.deadline < math.inf and not expects_reentry
         if is_here and is_stopped and not (may_end or times_out):
             blocked += holder.entry.holds
     if blocked and blocked + entry.count > options.limit:
@@ -55,5 +53,5 @@ def _holders(session: Session, key: bytes) -> Iterator[Ownership]:
     """The name's holders in every client of this process that has the same server and database."""
     for reference in registries.valuerefs():
         if (other := reference()) and other.session.server_of(key) == session.server_of(key):
-            for (their_key, _), listed in other.by_place.copy().items():
+            for (their_key, _), listed in other.by_owner.copy().items():
                 yield from (one for one in listed if their_key == key and one.entry.state is HELD)

@@ -94,16 +94,16 @@ class Flow:
     mark runs in that context, or in a copy that was made during the hold.
     """
 
-    __slots__ = ("_job", "_mark", "_spares", "_task", "_variable", "greenlet", "loop")
+    __slots__ = ("_free_variables", "_job", "_mark", "_task", "_variable", "greenlet", "loop")
 
-    def __init__(self, spares: list[Variable], in_executor: bool) -> None:
-        """A context keeps each variable that was ever set in it, so a thread reuses `spares`."""
+    def __init__(self, free_variables: list[Variable], in_executor: bool) -> None:
+        """A context keeps each variable that was ever set in it, so a thread reuses them."""
         self._job = _current_job() if in_executor else None
         self.loop, task = _current_task()
         self._task = task and weakref.ref(task)
         self.greenlet = _current_greenlet()
-        variable = spares.pop() if spares else contextvars.ContextVar("dlock")
-        self._mark, self._spares = object(), spares
+        variable = free_variables.pop() if free_variables else contextvars.ContextVar("dlock")
+        self._mark, self._free_variables = object(), free_variables
         self._variable: Variable | None = variable
         variable.set(self._mark)
 
@@ -111,20 +111,23 @@ class Flow:
         """Whether the running code, which is on the same thread, belongs to this flow."""
         if self._job and self._job not in _stack():
             return False
-        greenlet = _current_greenlet()
-        # SQLAlchemy calls blocking code in a child greenlet, which it gives the parent's context.
-        is_child = greenlet is not None and _unless_main(greenlet.parent) is self.greenlet
-        if greenlet is not self.greenlet and not is_child:
+        if not self._is_in_same_greenlet():
             return False
         sees_mark = self._variable is not None and self._variable.get(None) is self._mark
-        loop, task = _current_task()
-        own_task = self._task and self._task()
-        if self._task is None or (own_task is not None and own_task is task):
+        if self._task is None:  # so a loop that is run from inside the hold may re-enter
             return sees_mark
+        own_task, (loop, task) = self._task(), _current_task()
         if own_task is not None and not _is_done(own_task):
-            return False  # a child task sees the mark too, but is another flow
-        # The task has ended with the hold unreleased, which leaves it to whoever ran the loop.
+            return own_task is task and sees_mark  # a child task sees the mark, but is another flow
+        # The task has ended without releasing. After `asyncio.run(take_the_lock())` the hold is the
+        # thread's, but the other tasks of the task's own loop have no more right to it than before.
         return sees_mark or loop is not self.loop
+
+    def _is_in_same_greenlet(self) -> bool:
+        """A child counts too, since SQLAlchemy calls blocking code in one, with this context."""
+        greenlet = _current_greenlet()
+        parent = greenlet is not None and _unless_main(greenlet.parent)
+        return greenlet is self.greenlet or parent is self.greenlet
 
     def is_finished_job(self, thread: int) -> bool:
         """Whether it was an executor's job that has returned, leaving the hold to a later job."""
@@ -134,7 +137,7 @@ class Flow:
         variable, self._variable = self._variable, None
         self.loop = self.greenlet = self._job = None
         if variable:
-            self._spares.append(variable)
+            self._free_variables.append(variable)
 
 
 def is_generator(frame: FrameType | None) -> bool:

@@ -118,7 +118,7 @@ class _MultiRelease(CallersRelease):
         wanted = [(lock, 1, grant) for lock, grant in zip(owned.locks, grants, strict=False)]
         may_hold = group or owned.options.named
         super().__init__(caller, wanted[::-1] if may_hold else ())
-        self.refusal = None if may_hold else owned.locks[0].not_held()
+        self._refusal = None if may_hold else owned.locks[0].not_held()
         self._group, self._holds = group, len(group.holds) if group else 0
 
     def begin(self) -> Self:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol, Self
 
@@ -16,7 +17,7 @@ from dlock._errors import (
 )
 from dlock._owners import deadlock
 from dlock._owners.flows import Scope
-from dlock._owners.ownership import Caller, Handle, Ownership, place_of
+from dlock._owners.ownership import Caller, Handle, Ownership, listing_key
 from dlock._primitives import jobs
 from dlock._primitives.acquire import acquire, new_entry
 from dlock._primitives.condition import Condition
@@ -25,7 +26,7 @@ from dlock._protocol.replies import CANNOT_AWAIT, UPGRADE
 from dlock._runtime.base import Steps, result_of
 from dlock._session import holds
 from dlock._session.grant import Grant
-from dlock._session.release import Release, act_for_owner, finish_pending_release
+from dlock._session.release import Release, act_for_owner, finish_unsent_release
 from dlock._session.table import entry_of
 from dlock._session.wait import Interrupt, OnQueued, Wait
 from dlock._state.entry import UNRELEASED
@@ -34,7 +35,7 @@ Parts = list[tuple[Grant, int]]  # grants, each with how many of its holds to gi
 
 
 class Releasing(Protocol):
-    """The two steps of `Release`."""
+    """The interface of `Release`. `begin` raises `NotOwnerError` if there is nothing to release."""
 
     def begin(self) -> Self: ...
     async def send(self) -> object: ...
@@ -42,7 +43,10 @@ class Releasing(Protocol):
 
 
 class Owned(Protocol):
-    """What a public handle can hold. Its acquire gives a `Grant`, a `MultiGrant` or a `Job`."""
+    """One or more names, as a public handle uses them for its callers.
+
+    Its acquire gives a `Grant`, a `MultiGrant` or a `Job`.
+    """
 
     @property
     def options(self) -> Options:
@@ -53,7 +57,7 @@ class Owned(Protocol):
     ) -> Steps[Any]:
         """None if the name stayed busy. `scope` is the `with` block that calls, if one does."""
 
-    def release(self, caller: Caller, count: int, grant: Grant | None) -> CallersRelease:
+    def release(self, caller: Caller, count: int, grant: Grant | None) -> Releasing:
         """A bare release, of `grant` if that is given."""
 
     def end_block(self, caller: Caller, count: int, acquired: Any, raised: Any) -> Releasing:
@@ -90,7 +94,7 @@ class OneName(Handle):
     ) -> Ownership:
         ownership = Ownership(self, caller, scope, owner)
         if deadlock.is_possible(ownership):
-            ownership.check_wait = deadlock.check
+            ownership.refuse_wait = deadlock.check
         return ownership
 
     def acquire(
@@ -128,7 +132,7 @@ class OneName(Handle):
 
     def _is_listed_for(self, ownership: Ownership, caller: Caller) -> bool:
         same_session = ownership.caller.registry is caller.registry
-        return same_session and ownership.place == place_of(self.options, caller)
+        return same_session and ownership.listing_key == listing_key(self.options, caller)
 
     def own(self, caller: Caller) -> list[Ownership]:
         """The unreleased holds of the calling flow, lost or not, oldest first."""
@@ -182,14 +186,21 @@ class OneName(Handle):
                 count -= given
         return parts, count
 
-    def release(self, caller: Caller, count: int, grant: Grant | None) -> CallersRelease:
+    def release(self, caller: Caller, count: int, grant: Grant | None) -> Releasing:
         if grant:
             return ReleaseOfGrant(caller, self, count, grant)
-        return CallersRelease(caller, ((self, count, None),))
+        return self._release(caller, count, None)
 
     def end_block(self, caller: Caller, count: int, acquired: Any, raised: Any) -> Releasing:
         """If the body has released the block's grant itself, this is a bare release."""
-        return CallersRelease(caller, ((self, count, acquired),))
+        return self._release(caller, count, acquired)
+
+    def _release(self, caller: Caller, count: int, preferred: Grant | None) -> Releasing:
+        if not self.options.owner:  # no other caller or client has a say, so the choice can be now
+            parts, missing = self.choose(caller, count, preferred)
+            if not missing:
+                return Release(parts)
+        return CallersRelease(caller, ((self, count, preferred),))
 
     def may_release(self, caller: Caller, grant: Grant, count: int) -> bool:
         entry = entry_of(grant)
@@ -234,7 +245,7 @@ class OneName(Handle):
 class CallersRelease:
     """A `Release` of whichever grants the caller means, and of a named owner's holds elsewhere."""
 
-    __slots__ = ("_caller", "_elsewhere", "_here", "_wanted", "refusal")
+    __slots__ = ("_caller", "_here", "_missing", "_refusal", "_wanted")
 
     _delay: float | None = None
 
@@ -242,17 +253,19 @@ class CallersRelease:
         """`wanted` has the arguments of `OneName.choose` for each name."""
         self._caller, self._wanted = caller, wanted
         self._here: Release | None = None
-        self._elsewhere: dict[OneName, int] = {}  # holds that must be in other clients
-        self.refusal: NotOwnerError | None = (
-            None  # set by `begin` if there is too little to release
-        )
+        # Names of which this client has too few holds, with how many must be in other clients
+        self._missing: dict[OneName, int] = {}
+        self._refusal: NotOwnerError | None = None
 
     def begin(self) -> Self:
         """After Ctrl-C it may be called again, and then does only what is left."""
         # With the mutex, two threads that share a handle cannot both choose the same permit.
         with self._caller.session.table.mutex:
             if self._here is None:
-                self._here = Release(self._choose(), self._delay)
+                parts = self._choose()
+                if self._refusal and not parts:
+                    raise self._refusal
+                self._here = Release(parts, self._delay)
             self._here.begin()
         return self
 
@@ -263,9 +276,9 @@ class CallersRelease:
             if not missing:
                 chosen += parts
             elif owned.options.named:
-                self._elsewhere[owned] = missing
+                self._missing[owned] = missing  # its parts wait for `_release_with_missing`
             else:
-                self.refusal = owned.not_held()
+                self._refusal = owned.not_held()
         return chosen
 
     def leave_to_renewer(self) -> None:
@@ -274,16 +287,13 @@ class CallersRelease:
 
     async def send(self) -> None:
         """Every name is released, even if some fail. The first failure is raised."""
-        assert self._here
-        failure: DlockError | None = self.refusal
-        try:
-            for entry in await self._here.send():
-                self._on_released_elsewhere(entry.options.key)
-        except (LockLostError, NotOwnerError) as error:
-            failure = failure or error
-        for owned, count in self._elsewhere.items():
+        failure: DlockError | None = self._refusal
+        steps: list[Callable[[], Steps[None]]] = [self._release_here]
+        for owned, missing in self._missing.items():
+            steps.append(functools.partial(self._release_with_missing, owned, missing))
+        for step in steps:
             try:
-                await self._release_elsewhere(owned, count)
+                await step()
             except UnavailableError:
                 raise
             except DlockError as error:
@@ -291,24 +301,35 @@ class CallersRelease:
         if failure:
             raise failure
 
-    def _on_released_elsewhere(self, key: bytes) -> None:
-        """Another client had released that hold, so the owner must have acquired again since."""
-        for owned, _, _ in self._wanted:
-            if owned.options.key == key:
-                self._elsewhere[owned] = self._elsewhere.get(owned, 0) + 1
+    async def _release_here(self) -> None:
+        assert self._here
+        for options, count in await self._here.send():
+            await self._on_released_already(options, count)
 
-    async def _release_elsewhere(self, owned: OneName, count: int) -> None:
+    async def _on_released_already(self, options: Options, count: int) -> None:
+        """Another client had released those holds, so the owner must have acquired again since."""
+        for owned, _, _ in self._wanted:
+            if owned.options.key == options.key:
+                await self._release_in_other_clients(owned, count)
+
+    async def _release_with_missing(self, owned: OneName, missing: int) -> None:
         """The holds in other clients go first: if there are too few, none is released at all."""
-        caller, options = self._caller, owned.options
-        wanted = next(total for one, total, _ in self._wanted if one is owned)
-        here = [one.entry for one in owned.releasable(caller)]
+        here = await self._release_in_other_clients(owned, missing)
+        await (
+            Release([(grant, one.entry.holds) for one in here if (grant := one.grant)])
+            .begin()
+            .send()
+        )
+
+    async def _release_in_other_clients(self, owned: OneName, count: int) -> list[Ownership]:
+        """Returns this client's holds, which it has left alone."""
+        session, here = self._caller.session, owned.releasable(self._caller)
         try:
-            await act_for_owner(caller.session, options, release=count, besides=here)
+            entries = [one.entry for one in here]
+            await act_for_owner(session, owned.options, release=count, besides=entries)
         except NotOwnerError:
             raise owned.not_held() from None
-        if count < wanted:
-            rest = [(grant, entry.holds) for entry in here if (grant := entry.grant)]
-            await Release([part for part in rest if owned.is_unreleased(part[0])]).begin().send()
+        return here
 
 
 class ReleaseOfGrant(CallersRelease):
@@ -321,12 +342,11 @@ class ReleaseOfGrant(CallersRelease):
         self._owned, self._part, self._delay = owned, (grant, count), delay
 
     def _choose(self) -> Parts:
-        if self._owned.may_release(self._caller, *self._part):
-            return [self._part]
-        self.refusal = self._owned.not_held()
-        return []
+        if not self._owned.may_release(self._caller, *self._part):
+            raise self._owned.not_held()
+        return [self._part]
 
-    def _on_released_elsewhere(self, key: bytes) -> None:
+    async def _on_released_already(self, options: Options, count: int) -> None:
         raise self._owned.not_held()
 
 
@@ -364,7 +384,7 @@ class ReentrantLock(OneName):
         options, session = self.options, caller.session
         wait.check()
         for one in found:
-            await finish_pending_release(one.entry, wait)
+            await finish_unsent_release(one.entry, wait)
         own = [one for one in found if one.grant and one.is_current()]
         for one in reversed(self._unreleased(own)):
             if (grant := one.grant) and await self._reenter(caller, grant, wait):
@@ -443,7 +463,7 @@ class OwnedCondition:
         return result
 
 
-class Worker(OneName):
+class JobTaker(OneName):
     """Takes jobs from a queue, which only a `with` block does."""
 
     def __init__(self, queue: jobs.Jobs) -> None:

@@ -27,7 +27,8 @@ class Caller:
     """A thread or a task, as one session knows it."""
 
     __slots__ = (
-        "executor", "id", "is_alive", "is_daemon", "registry", "session", "spares", "thread", "who",
+        "executor", "free_variables", "id", "is_alive", "is_daemon", "registry", "session",
+        "thread", "who",
     )  # fmt: skip
 
     def __init__(self, registry: Registry, name: str, is_alive: Callable[[], Any]) -> None:
@@ -38,7 +39,7 @@ class Caller:
         # These are set only for a thread.
         self.is_daemon = False
         self.executor: object = None
-        self.spares: list[Variable] | None = None
+        self.free_variables: list[Variable] | None = None
 
     def as_holder(self) -> Holder:
         """For a latch or a barrier, whose entry ends with the call and need not be found again."""
@@ -63,7 +64,9 @@ class Handle:
 class Ownership(Holder):
     """The record of who made one acquire, and from where."""
 
-    __slots__ = ("_scope", "caller", "entry", "flow", "groups", "handle", "is_listed")
+    __slots__ = (
+        "_scope", "caller", "entry", "flow", "groups", "handle", "is_listed", "shares_thread",
+    )  # fmt: skip
 
     entry: SessionEntry  # set by `on_change`, before the record is listed
 
@@ -71,13 +74,17 @@ class Ownership(Holder):
         self, handle: Handle, caller: Caller, scope: Scope | None, owner: bytes | None = None
     ) -> None:
         """`owner` is the id to give to Redis, if that is not to be the caller's own."""
-        registry, spares = caller.registry, caller.spares
-        self.flow = flow = None if spares is None else Flow(spares, caller.executor is not None)
+        registry, free_variables = caller.registry, caller.free_variables
+        self.flow = flow = (
+            None if free_variables is None else Flow(free_variables, caller.executor is not None)
+        )
         if flow and flow.greenlet is not None and not registry.greenlets_are_threads:
             # Several greenlets of the thread may be asking at once, and must not share a hold.
             owner = owner or registry.new_owner_id()
+        # Whether other flows of the same thread may hold this name, or be asking for it
+        self.shares_thread = owner is not None and owner != caller.id
         self.owner, self.who = handle.options.owner or owner or caller.id, caller.who
-        self.check_wait = None
+        self.refuse_wait = None
         self.handle, self.caller, self.is_listed = handle, caller, False
         # Weak, so that a block that was dropped without being ended does not count as open.
         self._scope = scope and weakref.ref(scope)
@@ -95,8 +102,8 @@ class Ownership(Holder):
         return entry.grant if entry.state in UNRELEASED else None
 
     @property
-    def place(self) -> tuple[bytes, bytes]:
-        return place_of(self.handle.options, self.caller)
+    def listing_key(self) -> tuple[bytes, bytes]:
+        return listing_key(self.handle.options, self.caller)
 
     def is_current(self) -> bool:
         """Whether the running code, for which `Registry.find` gave this record, owns the hold."""
@@ -134,7 +141,7 @@ class Ownership(Holder):
                 self.caller.registry.remove(self)
 
 
-def place_of(options: Options, caller: Caller) -> tuple[bytes, bytes]:
+def listing_key(options: Options, caller: Caller) -> tuple[bytes, bytes]:
     """Where a record is listed: under its name, and its handle's owner or else its caller."""
     return options.key, options.owner or caller.id
 
@@ -161,7 +168,7 @@ class Registry:
 
     def __init__(self, session: Session) -> None:
         self.session = session
-        self.by_place: dict[tuple[bytes, bytes], tuple[Ownership, ...]] = {}
+        self.by_owner: dict[tuple[bytes, bytes], tuple[Ownership, ...]] = {}
         # By key: the records that other callers may need too, those of generators and of jobs.
         self._movable: dict[bytes, dict[Ownership, None]] = {}
         self._lost: OrderedDict[Ownership, None] = OrderedDict()
@@ -183,7 +190,7 @@ class Registry:
             self._threads.life = life = _Life()
             caller = Caller(self, thread.name, weakref.ref(life))
             caller.is_daemon, caller.executor = thread.daemon, executor_of(thread)
-            caller.spares = []
+            caller.free_variables = []
             self._threads.caller = caller
         return caller
 
@@ -198,7 +205,7 @@ class Registry:
 
         It includes what a generator has that is running here now, wherever that took it.
         """
-        found = self.by_place.get((options.key, options.owner or caller.id), ())
+        found = self.by_owner.get((options.key, options.owner or caller.id), ())
         if self._movable and not options.owner:
             moved = (one for one in self._movable_on(options) if one not in found)
             found += tuple(one for one in moved if (scope := one.scope) and scope.is_current())
@@ -220,9 +227,9 @@ class Registry:
 
     def add(self, ownership: Ownership) -> None:
         options, caller = ownership.handle.options, ownership.caller
-        place = options.key, options.owner or caller.id
-        if ownership not in (listed := self.by_place.get(place, ())):
-            self.by_place[place] = (*listed, ownership)
+        where = options.key, options.owner or caller.id
+        if ownership not in (listed := self.by_owner.get(where, ())):
+            self.by_owner[where] = (*listed, ownership)
         is_movable = caller.executor or ((scope := ownership.scope) and scope.is_movable)
         if is_movable and not options.owner:
             self._movable.setdefault(options.key, {})[ownership] = None
@@ -236,12 +243,12 @@ class Registry:
 
     def remove(self, ownership: Ownership) -> None:
         if ownership.is_listed:
-            place = key, _ = ownership.place
-            listed = self.by_place.get(place, ())
+            where = key, _ = ownership.listing_key
+            listed = self.by_owner.get(where, ())
             if listed == (ownership,):
-                del self.by_place[place]
+                del self.by_owner[where]
             elif ownership in listed:
-                self.by_place[place] = tuple(one for one in listed if one is not ownership)
+                self.by_owner[where] = tuple(one for one in listed if one is not ownership)
             if self._movable and key in self._movable:
                 self._movable[key].pop(ownership, None)
                 if not self._movable[key]:

@@ -86,10 +86,8 @@ async def _contend(
     table, options = session.table, entry.options
     # Redis passes over a waiter that is not subscribed. So without a subscription the first request
     # only tries, which is all that an uncontended lock needs.
-    queue = queue or (
-        not call and session.is_listening(options) and _may_queue(session, entry, wait)
-    )
-    bear_lateness_until = math.inf
+    queue = queue or (not call and _listen_if_subscribed(session, entry, wait))
+    give_up_at = math.inf  # set while grants keep arriving too late
     while True:
         if call is None:
             table.ask(entry)
@@ -108,22 +106,23 @@ async def _contend(
                 await session.finish_serving(options, reply)
             return grant
         if entry.state is QUEUED:
-            bear_lateness_until = math.inf
+            give_up_at = math.inf
             await wait.report_place(reply.answer)
             del reply  # a client may have a hundred thousand of these frames
             if grant := await park(session, entry, wait):
                 return grant
             queue = not wait.is_over()  # after the timeout, one last try leaves the queue
         elif reply.statuses[0].role == HOLD:  # the grant came after its deadline, so ask again
-            bear_lateness_until = _check_lateness(session, options, wait, bear_lateness_until)
+            give_up_at = _check_lateness(session, options, wait, give_up_at)
         elif not wait.is_over():
             queue = await _prepare_to_queue(session, entry, wait)
-        elif await _stop_trying(session, entry, wait, reply):
+        elif await _end_if_busy(session, entry, wait, reply):
             return None
 
 
-def _may_queue(session: Session, entry: SessionEntry, wait: Wait) -> bool:
-    if wait.is_over() or entry.holder.check_wait:
+def _listen_if_subscribed(session: Session, entry: SessionEntry, wait: Wait) -> bool:
+    """Has the entry share a subscription that is ready, if it is sure to want to wait."""
+    if not session.is_listening(entry.options) or wait.is_over() or entry.holder.refuse_wait:
         return False
     session.listen(entry)
     return True
@@ -138,13 +137,13 @@ def _check_lateness(session: Session, options: Options, wait: Wait, until: float
 
 
 def _prepare_to_queue(session: Session, entry: SessionEntry, wait: Wait) -> Awaitable[bool]:
-    if entry.holder.check_wait:
-        entry.holder.check_wait(entry, wait)
+    if entry.holder.refuse_wait:
+        entry.holder.refuse_wait(entry, wait)
     return subscribe(session, entry, wait)
 
 
-async def _stop_trying(session: Session, entry: SessionEntry, wait: Wait, reply: Reply) -> bool:
-    """After the timeout: whether the name really is busy, in which case the entry is ended."""
+async def _end_if_busy(session: Session, entry: SessionEntry, wait: Wait, reply: Reply) -> bool:
+    """After the timeout: ends the entry if the name really is busy, and returns whether it did."""
     # At an expiry of 0 Redis is still removing expired entries, which must not count as holders.
     if reply.expiry == 0 and session.now() < wait.deadline + ANSWER_TIME / 2:
         return False

@@ -35,7 +35,7 @@ class Subject(Protocol):
     count: int
     seq: int
     ticket: bytes
-    refuses_reentry: bool
+    needs_own_token: bool
     unanswered: int
     free_at: float
 
@@ -78,7 +78,7 @@ def acquire(entry: Subject, queue: bool = False, place: bool = False) -> Call:
     more = b',"room":%d' % options.room if queue else b""
     if place:
         more += b',"place":true'
-    if entry.refuses_reentry:
+    if entry.needs_own_token:
         more += b',"anew":true'
     if entry.ticket:
         more += b',"ticket":"%b"' % entry.ticket

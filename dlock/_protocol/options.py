@@ -29,7 +29,7 @@ class Options:
     mode: str = "exclusive"
     fair: bool = True
     renew: bool = True
-    owner: bytes | None = None  # None: each acquire gives an owner of its own
+    owner: bytes | None = None  # None: the calling thread or task, whose id `_owners` supplies
     named: bool = False  # the user gave the owner, so other clients may act for that owner
     on_lost: OnLost | None = None
 

@@ -16,7 +16,8 @@ from dlock._errors import (
 from dlock._transport.request import Call
 
 # An entry's role in Redis: it holds, is in a list, was passed over while its client was not
-# listening, has ended and left a receipt, or is not there.
+# listening, has ended and left a receipt, or is not there. A release that finds its entry is
+# answered with `left`.
 HOLD, WAIT, ASIDE, DONE, GONE = b"hold", b"wait", b"aside", b"done", b"gone"
 
 BROKEN = "the barrier is broken"
@@ -54,7 +55,7 @@ class Status:
     @property
     def reenters(self) -> bool:
         """Whether this is a grant that shares the token of a hold older than the entry."""
-        return self.role == HOLD and self.token != self.stamp and int(self.token) < int(self.stamp)
+        return self.token != self.stamp and self.role == HOLD and int(self.token) < int(self.stamp)
 
 
 # Anyone can publish on a channel, so a message is matched against this before it is parsed.
@@ -65,8 +66,9 @@ MISSING = Status(b"- gone 0 0 0 0 0")
 
 
 def _heading(line: bytes) -> tuple[float, bool, bool, bytes]:
-    ms, queue, answer = line.split(b" ", 2)
-    return math.inf if ms == b"-1" else int(ms) / 1000, queue == b"1", queue == b"nap", answer
+    ms, progress, answer = line.split(b" ", 2)
+    expiry = math.inf if ms == b"-1" else int(ms) / 1000
+    return expiry, progress == b"1", progress == b"nap", answer
 
 
 _QUIET = {b"-1 0 ": _heading(b"-1 0 ")}  # the heading of every uncontended cycle, parsed once
@@ -77,7 +79,7 @@ class Reply:
 
     def __init__(self, text: bytes, sent: float) -> None:
         first, _, rest = text.partition(b"\n")
-        # expiry: seconds until an entry of the name may expire; 0 while Redis is removing some.
+        # expiry: seconds until waiters should send an expiry check; 0 while Redis is sweeping.
         # unfinished: the call reached its limit of steps, and the queue has more waiters to serve.
         # nap: the first waiter is not being woken; see _primitives/barging.py.
         self.expiry, self.unfinished, self.nap, self.answer = _QUIET.get(first) or _heading(first)

@@ -33,7 +33,9 @@ class Release:
     def __init__(self, parts: Sequence[tuple[Grant, int]], delay: float | None = None) -> None:
         self._parts, self._delay = parts, delay
         self._seqs: dict[SessionEntry, int] = {}  # each entry's `seq` from before this release
-        self._to_send: dict[SessionEntry, bool] = {}  # true if the entry's last hold is given back
+        self._to_send: dict[
+            SessionEntry, int
+        ] = {}  # the holds given back if they are its last, else 0
         self._error: DlockError | None = None
 
     def begin(self) -> Self:
@@ -47,7 +49,7 @@ class Release:
                     if now >= entry.deadline:
                         entry.tick(now)
                     if entry.state is HELD:
-                        self._to_send[entry] = count >= entry.holds
+                        self._to_send[entry] = count if count >= entry.holds else 0
                         if self._delay is not None:
                             entry.keep_until(now + self._delay)
                     else:
@@ -56,17 +58,17 @@ class Release:
                 table.settle(entry)
         return self
 
-    async def send(self) -> list[SessionEntry]:
+    async def send(self) -> list[tuple[Options, int]]:
         """Raises `LockLostError` if a grant had been lost, after all the others are released.
 
-        Returns the entries that another client had released already, unknown to this one.
+        Returns how many holds of which names another client had released already.
         """
         elsewhere = []
         try:
             sent = await self._send_together() if len(self._to_send) > 1 else {}
-            for entry, is_last in self._to_send.items():
+            for entry, last_holds in self._to_send.items():
                 try:
-                    if not is_last:
+                    if not last_holds:
                         await _send_count(entry)
                         continue
                     found = await _send_release(entry, sent.get(entry))
@@ -74,7 +76,7 @@ class Release:
                         entry.table.apply(entry, Entry.on_nothing_to_release)
                         self._error = self._error or lost_error(entry)
                     elif found == DONE:
-                        elsewhere.append(entry)
+                        elsewhere.append((entry.options, last_holds))
                     entry.table.apply(entry, Entry.on_gone)
                 except UnavailableError:
                     raise  # the caller should not have to wait out the outage once for each
@@ -123,8 +125,8 @@ async def _send_release(
 ) -> bytes | None:
     """Takes an entry out of Redis. If this raises, the renewer goes on trying.
 
-    Returns what Redis found: GONE for no entry, DONE for one that another client had released, and
-    None if an earlier copy of this same release could be the reason.
+    Returns the role in Redis's reply: GONE if there was no entry, and DONE if another client had
+    released it. Returns None if an earlier copy of this same release could explain either.
     """
     session, options = entry.table.session, entry.options
     try:
@@ -142,7 +144,7 @@ async def _send_release(
     return reply.statuses[0].role if entry.releases_sent == 1 and not call.unanswered else None
 
 
-async def finish_pending_release(entry: SessionEntry, wait: Wait) -> None:
+async def finish_unsent_release(entry: SessionEntry, wait: Wait) -> None:
     """While Redis still has an entry that was given up here, the name looks busy to its owner."""
     if entry.state in LEAVING:
         with contextlib.suppress(LockLostError):

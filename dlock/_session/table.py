@@ -37,12 +37,12 @@ def _listen_after(options: Options) -> float:
 class Holder:
     """On whose behalf an entry is made. This base class stands for one that never goes away."""
 
-    __slots__ = ("check_wait", "owner", "who")
+    __slots__ = ("owner", "refuse_wait", "who")
 
     def __init__(self, owner: bytes, who: bytes) -> None:
         self.owner, self.who = owner, who  # as in `Entry`
         # If set, it is called when the name has turned out busy, and may raise to refuse the wait.
-        self.check_wait: Callable[[SessionEntry, Wait], None] | None = None
+        self.refuse_wait: Callable[[SessionEntry, Wait], None] | None = None
 
     def on_change(self, entry: SessionEntry) -> None:
         """Called with the mutex held after each event, whether or not the state has changed."""
@@ -157,8 +157,8 @@ class Table:
             if self.session.closed:
                 self.session.require_open(entry.options)
             now = self.now()
-            if status.token != status.stamp:
-                self._check_reentry(entry, status)
+            if status.reenters:
+                self._check_reentry(entry)
             entry.on_reply(status, reply.sent, now)
             entry.count_unanswered(unanswered)
             if entry.state is QUEUED:
@@ -175,22 +175,22 @@ class Table:
         """Returns the grant, if the message that woke the entry's caller hands it the name."""
         with self.mutex:
             self.session.require_open(entry.options)
-            if entry.message:
-                self._check_reentry(entry, entry.message)
+            if entry.message and entry.message.reenters:
+                self._check_reentry(entry)
             entry.accept_message(self.now())
             self.settle(entry)
             return entry.grant if entry.state is HELD else None
 
-    def _check_reentry(self, entry: SessionEntry, status: Status) -> None:
+    def _check_reentry(self, entry: SessionEntry) -> None:
         """A re-entry is genuine only if the same owner has another live entry in this session."""
-        if status.reenters and not entry.options.named:
+        if not entry.options.named:
             same = entry.options.key, entry.options.mode, entry.owner
             if not any(
                 (other.options.key, other.options.mode, other.owner) == same and other is not entry
                 for other in self.entries.values()
                 if other.state in WAITING or other.state is HELD
             ):
-                entry.refuse_reentry()
+                entry.require_own_token()
 
     def deliver(self, message: bytes) -> None:
         """Takes in a message from the session's channel."""

@@ -115,9 +115,9 @@ class Renewal(NamedTuple):
 
 class Entry:
     __slots__ = (
-        "count", "deadline", "fields", "free_at", "had_to_wait", "id", "loss", "message", "options",
-        "owner", "pending", "refuses_reentry", "released_elsewhere", "releases_sent", "result",
-        "send_at", "seq", "stamp", "state", "ticket", "token", "unanswered", "who",
+        "count", "deadline", "fields", "free_at", "had_to_wait", "id", "loss", "message",
+        "needs_own_token", "options", "owner", "pending", "released_elsewhere", "releases_sent",
+        "result", "send_at", "seq", "stamp", "state", "ticket", "token", "unanswered", "who",
     )  # fmt: skip
 
     release_fields = b""  # JSON that a kind adds to the release
@@ -140,7 +140,7 @@ class Entry:
         self.ticket = b""  # the place in the order of arrival
         self.token = 0
         self.result = 0  # a number that comes with the grant, such as an index at a barrier
-        self.refuses_reentry = False
+        self.needs_own_token = False
         self.had_to_wait = False
         self.deadline = 0.0  # until when Redis is sure to keep the entry
         self.send_at = math.inf  # when the renewer is to send a renewal, or the release
@@ -171,7 +171,10 @@ class Entry:
             self.seq, self.unanswered = self.seq + 1, self.unanswered + 1
 
     def count_unanswered(self, copies: int) -> None:
-        """`ask` assumed that one copy of the request would get no reply. This is how many did."""
+        """So many copies of the request were sent and got no reply.
+
+        `ask` has counted one in advance, in case the caller is interrupted and never gets here.
+        """
         self.unanswered += copies - 1
 
     def on_reply(self, status: Status, sent: float, now: float) -> None:
@@ -202,19 +205,19 @@ class Entry:
             return
         if self.message and self.message.role in (GONE, DONE):
             return  # news of the grant's end has overtaken the grant
-        if self.refuses_reentry and grant.reenters:
+        if self.needs_own_token and grant.reenters:
             return
         self.token, self.released_elsewhere = int(grant.token), int(grant.released_elsewhere)
         self.result = self.result or int(grant.result)
         self.state, self.message = TRANSITIONS[self.state]["grant"], None
         self.send_at = renew_at if self.options.renew else math.inf
 
-    def refuse_reentry(self) -> None:
+    def require_own_token(self) -> None:
         """Redis has let the entry re-enter a hold that its owner released before a failover.
 
         Others may have had higher tokens since, so the entry has to wait for a token of its own.
         """
-        self.refuses_reentry = True
+        self.needs_own_token = True
 
     def rename(self, id: bytes) -> None:
         """Redis has a receipt under the old id, so a further request needs a new one."""
@@ -270,23 +273,33 @@ class Entry:
         """Redis has answered a renewal that was `sent` then."""
         if renewal.stamp != self.stamp or self.state not in (QUEUED, HELD):
             return
-        held = self.state is HELD
-        if held and now >= self.deadline:
-            self.lose(Loss.EXPIRED)
+        if self.state is HELD and now >= self.deadline:
+            self.tick(now)
         elif self.state is not renewal.state:
             # The entry was renewed as a waiter, which replicas do not confirm, and holds by now.
             self.check_by(now)
-        elif status.stamp != self.stamp or status.role == GONE:
-            self.lose(Loss.MISSING) if held else self.on_message(status)
-        elif held and status.role != DONE and not self._is_same_grant(status):
-            self.lose(Loss.MISSING)
+        elif self.state is HELD:
+            self._on_holders_renewal(status, sent + trusted(renewal.lease))
         else:
-            if status.role != DONE:
-                self.deadline = max(self.deadline, sent + trusted(renewal.lease))
-            if status.role == ASIDE:
-                self.check_by(now)
-            elif status.role != WAIT:
-                self.on_message(status)
+            self._on_waiters_renewal(status, sent + trusted(renewal.lease), now)
+
+    def _on_holders_renewal(self, status: Status, deadline: float) -> None:
+        if status.stamp == self.stamp and status.role == DONE:
+            self.on_message(status)  # another client has released it
+        elif status.stamp == self.stamp and self._is_same_grant(status):
+            self.deadline = max(self.deadline, deadline)
+            self.on_message(status)  # another client may have released some of the holds
+        else:
+            self.lose(Loss.MISSING)
+
+    def _on_waiters_renewal(self, status: Status, deadline: float, now: float) -> None:
+        is_renewed = status.stamp == self.stamp and status.role not in (GONE, DONE)
+        if is_renewed:
+            self.deadline = max(self.deadline, deadline)
+        if is_renewed and status.role == ASIDE:
+            self.check_by(now)  # the next renewal puts it back in the queue
+        elif not (is_renewed and status.role == WAIT):
+            self.on_message(status)  # it has been granted or dropped, which its caller has to see
 
     def _is_same_grant(self, status: Status) -> bool:
         """A server that has gone back to a snapshot has the entry waiting, or grants it again."""
@@ -347,7 +360,7 @@ class Entry:
     def release_all(self, now: float) -> None:
         """The one way out, for a last release, a timeout, a cancellation and a close alike."""
         if state := TRANSITIONS[self.state].get("release"):
-            self._leave(state, now, self.released_elsewhere)
+            self._leave(state, now, self.released_elsewhere)  # the count at which `holds` is 0
 
     def _leave(self, state: State, now: float, count: int) -> None:
         deadline = max(self.deadline, now)

@@ -6,7 +6,7 @@ import math
 
 import dlock
 from dlock._owners.multilock import OwnedMultiLock
-from dlock._owners.owned import OwnedCondition, Permits, ReentrantLock, Worker
+from dlock._owners.owned import JobTaker, OwnedCondition, Permits, ReentrantLock
 from dlock._primitives import barrier, jobs, latch, lock, multilock
 from dlock._primitives.scheduler import Scheduler, gate_fields
 from dlock._protocol.options import Arguments, Defaults
@@ -385,7 +385,7 @@ class Jobs(Scheduled):
     async def take(
         self, actor, handle, timeout, ends=("finish",) * 4 + ("give back", "offer"), fields=b""
     ):
-        wait, worker = actor.wait(timeout), Worker(handle)
+        wait, worker = actor.wait(timeout), JobTaker(handle)
         if not (job := await worker.acquire(actor.caller, wait, 1, fields, None)):
             assert wait.is_over(), "a timeout fired early"
             return

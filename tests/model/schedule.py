@@ -176,7 +176,7 @@ class Schedule:
         for registry in self._registries:
             if not (session := registry.session).runtime.dead:
                 table, checks = session.table, session.table.checks
-                assert not any([table.entries, registry.by_place]), "an entry is left"
+                assert not any([table.entries, registry.by_owner]), "an entry is left"
                 assert not any([checks.awaited, checks.deferred]), "an expiry check is left"
                 assert not session.subscriber.subscriptions, "a subscription is left"
                 assert all(task.done for task in session.runtime.tasks), "a job is left"

@@ -178,6 +178,19 @@ def test_a_named_owner_releases_its_present_hold_though_it_knows_only_an_old_one
     assert not there.locked()
 
 
+def test_a_release_of_permits_that_are_gone_takes_as_many_elsewhere_and_no_more(connect, proxy):
+    proxy.refuse("subscriber")  # so that `here` never hears of what `there` does
+    here, there = (
+        c.semaphore("name", 9, owner="job", renew=False) for c in (connect(proxy.url), connect())
+    )
+    here.acquire(permits=2)
+    here.acquire(permits=3)
+    there.release(5)
+    there.acquire(permits=4)
+    here.release(3)
+    assert (there.available(), here.hold_count) == (8, 2)
+
+
 async def test_a_blocked_event_loop_is_not_taken_for_a_silent_server(aclient):
     async def cycle(name):
         time.sleep(0.02)  # noqa: ASYNC251 (together, longer than Redis is given to answer)

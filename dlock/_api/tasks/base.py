@@ -105,8 +105,8 @@ class Sessions(BaseSessions):
 
 
 async def _exit(looked_up: Block, self: Holdable[Any], raised: object, *_: object) -> None:
-    sessions, is_shared = self._sessions, bool(self._options.owner)
-    block = self._block_to_end(looked_up, lambda: sessions.caller(is_shared))
+    sessions, anyone = self._sessions, bool(self._options.owner)
+    block = self._block_to_end(looked_up, lambda: sessions.caller(anyone))
     if block and self._options.named and runtime_of(block.caller.session).loop.is_closed():
         self._close_block(block)  # a named owner's hold can still be released, from this loop
         block = None
@@ -144,15 +144,12 @@ class Holdable(Blocks, Generic[GrantT]):
         await self._owned.release(caller, self._count, None).begin().send()
 
     def _release(self, count: int, grant: Any = None) -> Steps[None]:
-        is_shared = self._options.owner is not None
-        return self._sessions.as_caller(self._begin_release, count, grant, anyone=is_shared)
+        anyone = self._options.owner is not None
+        return self._sessions.as_caller(self._begin_release, count, grant, anyone=anyone)
 
     def _begin_release(self, caller: Caller, count: int, grant: Any) -> Steps[None]:
-        """A refusal is raised by the call itself, as by `asyncio.Lock.release`."""
-        release = self._owned.release(caller, count, grant).begin()
-        if release.refusal:
-            raise release.refusal
-        return _Eventual(caller.session, release.send())
+        """`NotOwnerError` is raised by the call itself, as by `asyncio.Lock.release`."""
+        return _Eventual(caller.session, self._owned.release(caller, count, grant).begin().send())
 
 
 def runtime_of(session: Session) -> Tasks:
@@ -207,7 +204,7 @@ class _Eventual(Coroutine[Any, Any, None]):
 
     __slots__ = ("_session", "_started", "_steps")
 
-    def __init__(self, session: Session, steps: Steps[None]) -> None:
+    def __init__(self, session: Session, steps: Steps[Any]) -> None:
         self._session, self._steps, self._started = session, steps, False
 
     def __await__(self) -> Generator[Any, None, None]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import sys
 import threading
@@ -9,7 +10,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Generic, TypeVar, TypeVarTuple
 
 from dlock._api.sessions import BaseSessions
-from dlock._errors import DlockError
+from dlock._errors import DlockError, NotOwnerError
 from dlock._owners.blocks import Block, Blocks, ExitForEachBlock
 from dlock._owners.owned import Owned, Releasing
 from dlock._owners.ownership import Caller, Registry
@@ -46,7 +47,7 @@ class Sessions(BaseSessions):
             return self._started.get((os.getpid(), AT_EXIT)) or self._start(AT_EXIT)
         for scheduler, registry in self._of_this_process():
             # A session from before the patching serves until it holds nothing.
-            if scheduler is threading.get_ident or (scheduler is not AT_EXIT and registry.by_place):
+            if scheduler is threading.get_ident or (scheduler is not AT_EXIT and registry.by_owner):
                 return registry
         return self._start(threading.get_ident)
 
@@ -83,6 +84,12 @@ class Sessions(BaseSessions):
             session.runtime.join(ANSWER_TIME / 2)
 
 
+def _leave_to_renewer(release: Releasing) -> None:
+    """For a release that Ctrl-C has cut short, at any point."""
+    with contextlib.suppress(NotOwnerError):
+        release.begin().leave_to_renewer()
+
+
 def _exit(looked_up: Block, self: Holdable[Any], raised: object, *_: object) -> None:
     release = None
     try:  # with no call before it, since Ctrl-C can strike at any call
@@ -93,7 +100,7 @@ def _exit(looked_up: Block, self: Holdable[Any], raised: object, *_: object) -> 
             raise
         log.debug("not raised over the body's own error: %s", failure)
     except BaseException:
-        (release or self._release_at_exit(looked_up, raised)).begin().leave_to_renewer()
+        _leave_to_renewer(release or self._release_at_exit(looked_up, raised))
         raise
 
 
@@ -128,6 +135,5 @@ class Holdable(Blocks, Generic[GrantT]):
         except DlockError:
             raise
         except BaseException:
-            release = release or self._owned.release(self._sessions.caller(), count, grant)
-            release.begin().leave_to_renewer()
+            _leave_to_renewer(release or self._owned.release(self._sessions.caller(), count, grant))
             raise

@@ -10,7 +10,7 @@ from dlock._api.threads.locks import Hold, NamedLock
 from dlock._api.threads.synchronizers import Named
 from dlock._checks import Duration
 from dlock._info import Info, Stats
-from dlock._owners.owned import Permits, Worker
+from dlock._owners.owned import JobTaker, Permits
 from dlock._primitives import info, jobs
 from dlock._primitives.scheduler import UNSET, Rate, Scheduler, Unset, gate_fields
 from dlock._session import grant as core
@@ -101,13 +101,13 @@ class Take(Holdable[Job]):
     def __init__(
         self,
         sessions: Sessions,
-        worker: Worker,
+        taker: JobTaker,
         timeout: float,
         interrupt: Interrupt | None = None,
         fields: bytes = b"",
     ) -> None:
         check_wait(interrupt, None)
-        super().__init__(sessions, worker)
+        super().__init__(sessions, taker)
         self._timeout, self._interrupt, self._fields = timeout, interrupt, fields
 
 
@@ -116,7 +116,7 @@ class Jobs(Limited, Named):
 
     def __init__(self, sessions: Sessions, queue: jobs.Jobs) -> None:
         super().__init__(sessions, queue.options)
-        self._queue, self._scheduler, self._worker = queue, queue.scheduler, Worker(queue)
+        self._queue, self._scheduler, self._taker = queue, queue.scheduler, JobTaker(queue)
 
     def submit(
         self, payload: bytes | str, *, key: str = "", priority: int = 0, id: str | None = None
@@ -130,7 +130,7 @@ class Jobs(Limited, Named):
         Its end finishes the job, also after an `Exception`. If the worker dies, loses its grant,
         or is cancelled or interrupted, the job goes back to the front of its key's line.
         """
-        return Take(self._sessions, self._worker, _checks.timeout(timeout), interrupt)
+        return Take(self._sessions, self._taker, _checks.timeout(timeout), interrupt)
 
     def claim(self, id: str, token: int) -> Take:
         """Like `take`, for a job that another worker has taken and passes on, with its permit.
@@ -138,7 +138,7 @@ class Jobs(Limited, Named):
         Raises `LockLostError` unless the grant with that `token` still has it, so only one claim
         succeeds. That grant's `lost` is then set, and the end of its block does nothing.
         """
-        return Take(self._sessions, self._worker, 0.0, fields=jobs.claim_fields(id, token))
+        return Take(self._sessions, self._taker, 0.0, fields=jobs.claim_fields(id, token))
 
     def cancel(self, id: str) -> bool:
         """Removes a job that has not started. False if there is none with that id."""
