@@ -1,5 +1,6 @@
 -- Reads and writes the name's hash. Each field but a job's payload is a JSON record, whose `id` is
--- the field's name. The record `state` describes the name as a whole, and these of its fields belong here:
+-- the field's name. The record `state` describes the name as a whole, and these of its fields
+-- belong here:
 --
 --   dlock     the stored format
 --   last      the latest number of the one sequence that gives tokens, tickets and stamps

@@ -27,16 +27,30 @@ running_loop: Callable[[], asyncio.AbstractEventLoop | None] = asyncio._get_runn
 _GENERATOR = inspect.CO_GENERATOR | inspect.CO_ASYNC_GENERATOR
 _EXECUTORS = "concurrent.futures.thread"  # not imported here: an exit hook could not import it
 
+_local = threading.local()
+
 Variable = contextvars.ContextVar[object]
 
 
-def _stack(thread: int | None = None) -> list[FrameType]:
+def _stack(thread: int | None = None, start: FrameType | None = None) -> list[FrameType]:
     """The frames of this thread or another, innermost first. dlock walks the stack only here."""
-    frames, frame = [], sys._getframe(1) if thread is None else sys._current_frames().get(thread)
+    frames = []
+    frame = start or (sys._getframe(1) if thread is None else sys._current_frames().get(thread))
     while frame:
         frames += [frame]
         frame = frame.f_back
     return frames
+
+
+def is_called_from(frame: FrameType | None, caller: FrameType) -> bool:
+    """Whether the frame is that caller, or was called by it, directly or not."""
+    return frame is caller or (frame is not None and caller in _stack(start=frame))
+
+
+def free_variables() -> list[Variable]:
+    """This thread's, for all clients: a context keeps each variable that was ever set in it."""
+    variables: list[Variable] = vars(_local).setdefault("free_variables", [])
+    return variables
 
 
 def _current_job() -> FrameType | None:
@@ -97,7 +111,6 @@ class Flow:
     __slots__ = ("_free_variables", "_job", "_mark", "_task", "_variable", "greenlet", "loop")
 
     def __init__(self, free_variables: list[Variable], in_executor: bool) -> None:
-        """A context keeps each variable that was ever set in it, so a thread reuses them."""
         self._job = _current_job() if in_executor else None
         self.loop, task = _current_task()
         self._task = task and weakref.ref(task)

@@ -38,7 +38,7 @@ class Releasing(Protocol):
     """The interface of `Release`. `begin` raises `NotOwnerError` if there is nothing to release."""
 
     def begin(self) -> Self: ...
-    async def send(self) -> object: ...
+    async def send(self) -> None: ...
     def leave_to_renewer(self) -> None: ...
 
 
@@ -303,7 +303,8 @@ class CallersRelease:
 
     async def _release_here(self) -> None:
         assert self._here
-        for options, count in await self._here.send():
+        await self._here.send()
+        for options, count in self._here.released_already:
             await self._on_released_already(options, count)
 
     async def _on_released_already(self, options: Options, count: int) -> None:
@@ -487,3 +488,6 @@ class JobTaker(OneName):
 
     def is_unreleased(self, acquired: Any) -> bool:
         return super().is_unreleased(acquired.grant)
+
+    def current_grant(self, caller: Caller) -> None:
+        """A job's grant is reached only through its block."""

@@ -10,6 +10,7 @@ from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any
 
+from dlock._owners import flows
 from dlock._owners.flows import Flow, Scope, Variable, executor_of
 from dlock._protocol.options import Options
 from dlock._protocol.text import describe_caller, new_id
@@ -190,7 +191,7 @@ class Registry:
             self._threads.life = life = _Life()
             caller = Caller(self, thread.name, weakref.ref(life))
             caller.is_daemon, caller.executor = thread.daemon, executor_of(thread)
-            caller.free_variables = []
+            caller.free_variables = flows.free_variables()
             self._threads.caller = caller
         return caller
 

@@ -131,7 +131,8 @@ class _Waiter:
             reply = await session.call(entry.options, call, self._untimed())
         except DlockError as error:
             table.apply(entry, Entry.count_unanswered, call.unanswered)
-            if isinstance(error, DeadlockError):
+            # The holds go on only if no copy of the request can still arrive and end them.
+            if isinstance(error, DeadlockError) and not entry.unanswered:
                 holds.resume(self._replaced, entry)
             raise
         table.on_reply(entry, reply, call.unanswered)

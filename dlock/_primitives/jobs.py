@@ -123,7 +123,7 @@ class Jobs:
                 if not heading.endswith(b" large"):
                     return self._job_type(grant, heading, payload)
                 # The grant is held and renewed meanwhile, however long the download takes.
-                payload = (await session.call(self.options, calls.payload(entry))).attachment
+                payload = (await session.call(self.options, calls.payload(entry), wait)).attachment
                 if payload and grant.valid:
                     return self._job_type(grant, heading, payload)
                 await give_up(entry)  # the job was lost before it began, so ask for another
@@ -137,8 +137,6 @@ def release(job: BaseJob[Any], finished: bool) -> Release:
     """Ends a worker's grant. Unless the job is `finished`, it goes back to its key's line."""
     entry = entry_of(job.grant)
     assert isinstance(entry, WorkerEntry)
-    if entry.is_loss_expected():
-        return Release([])
     if finished and job.grant.valid:  # a worker that lost its grant may have stopped half-way
         entry.finish()
     return Release([(job.grant, 1)])

@@ -65,10 +65,9 @@ def _create(entry: Subject, op: str, thin: bytes, more: bytes) -> Call:
     call = Call(scripts.engine(options.kind, op), options.key, body, GRANTS)
     if options.excludes and (op == "acquire" or entry.ticket):
         call.needs_history = options.lease
-    if op == "acquire":
-        # An entry lasts for a lease, and so does the receipt that its release leaves. Asking again
-        # after that is harmless, except at a barrier, where it would be a second arrival.
-        call.remembered, call.repeatable = options.lease, options.kind != "barrier"
+    # An entry lasts for a lease, and so does the receipt that its release leaves. Asking again
+    # after that is harmless, except at a barrier, where it would be a second arrival.
+    call.remembered, call.repeatable = options.lease, options.kind != "barrier"
     return call
 
 
@@ -84,6 +83,12 @@ def acquire(entry: Subject, queue: bool = False, place: bool = False) -> Call:
         more += b',"ticket":"%b"' % entry.ticket
     thin = b"" if not options.thin else b'"thin":"take",' if options.fair else b'"thin":"barge",'
     return _create(entry, "acquire", thin, more)
+
+
+def mark_resent(call: Call) -> None:
+    """Has an acquire leave a receipt, since an earlier copy of it may still arrive."""
+    if b'"entry":{' in call.body and not call.body.startswith(b'{"resent"'):
+        call.body = b'{"resent":true,' + call.body[call.body.index(b'"id":') :]  # and not thin
 
 
 def await_(entry: Subject, condition: str, holds: Iterable[Subject]) -> Call:

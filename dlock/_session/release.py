@@ -28,14 +28,15 @@ class Release:
     everyone out for that many seconds more.
     """
 
-    __slots__ = ("_delay", "_error", "_parts", "_seqs", "_to_send")
+    __slots__ = ("_delay", "_error", "_parts", "_seqs", "_to_send", "released_already")
 
     def __init__(self, parts: Sequence[tuple[Grant, int]], delay: float | None = None) -> None:
         self._parts, self._delay = parts, delay
         self._seqs: dict[SessionEntry, int] = {}  # each entry's `seq` from before this release
-        self._to_send: dict[
-            SessionEntry, int
-        ] = {}  # the holds given back if they are its last, else 0
+        # For each entry that is still held: how many holds go if they are its last, or else 0
+        self._to_send: dict[SessionEntry, int] = {}
+        # Found by `send`: how many holds of which names another client had released before
+        self.released_already: tuple[tuple[Options, int], ...] = ()
         self._error: DlockError | None = None
 
     def begin(self) -> Self:
@@ -52,18 +53,14 @@ class Release:
                         self._to_send[entry] = count if count >= entry.holds else 0
                         if self._delay is not None:
                             entry.keep_until(now + self._delay)
-                    else:
+                    elif not entry.is_loss_expected():
                         self._error = self._error or lost_error(entry)
                     entry.release(count, now)
                 table.settle(entry)
         return self
 
-    async def send(self) -> list[tuple[Options, int]]:
-        """Raises `LockLostError` if a grant had been lost, after all the others are released.
-
-        Returns how many holds of which names another client had released already.
-        """
-        elsewhere = []
+    async def send(self) -> None:
+        """Raises `LockLostError` if a grant had been lost, after all the others are released."""
         try:
             sent = await self._send_together() if len(self._to_send) > 1 else {}
             for entry, last_holds in self._to_send.items():
@@ -76,7 +73,7 @@ class Release:
                         entry.table.apply(entry, Entry.on_nothing_to_release)
                         self._error = self._error or lost_error(entry)
                     elif found == DONE:
-                        elsewhere.append((entry.options, last_holds))
+                        self.released_already += ((entry.options, last_holds),)
                     entry.table.apply(entry, Entry.on_gone)
                 except UnavailableError:
                     raise  # the caller should not have to wait out the outage once for each
@@ -87,7 +84,6 @@ class Release:
             raise
         if self._error:
             raise self._error
-        return elsewhere
 
     async def _send_together(self) -> dict[SessionEntry, Call]:
         """Makes the first attempt for all plain releases in one round trip."""

@@ -124,6 +124,8 @@ class Requester:
                 await wait.park(min(now + pause, retry_until - LAST_TRY))
             wait.check()
             self.require_open(options)
+            if call.unanswered:
+                calls.mark_resent(call)
             pause = min(pause * 2 + 0.01, 0.25)
             if isinstance(outcome, redis.TimeoutError):
                 patience = min(patience * 2, 4 * ANSWER_TIME)

@@ -5,21 +5,36 @@
 --   place   Answer with the place in the queue at which the entry joined.
 --   anew    The entry has re-entered a hold that its client had released, so a failover must have
 --           lost that release. The entry backs out, and waits for the old hold to end.
+--   resent  An earlier copy of this request got no reply, and may still be on its way.
 --
 -- A policy may have two functions for this request:
 --
 --   refuses(entry)     The refusal, if a new entry may not even wait.
 --   attachment(entry)  Bytes for the reply to a holder.
 
+local now = require('call').now
 local engine = require('engine')
+local state = require('hash').state
 local mail = require('mail')
 local policy = require('<policy>')
 local request = require('request')
 local store = require('store')
 
+-- A resend leaves a receipt beside its entry, because the entry may be gone before an earlier copy
+-- arrives: broken, released by another client, or released for later.
+local receipt_id = request.id .. ':resent'
+
+local function has_run()
+  local receipt = (state.receipts or 0) > now and engine.find(receipt_id)
+  return receipt and receipt.seq >= request.seq
+end
+
 local function handle()
   local entry = engine.find(request.id)
   local is_new = not entry
+  if is_new and has_run() then
+    return mail.reply({ id = request.id, role = 'done' })
+  end
   if is_new then
     engine.advance() -- those who already wait come first
     local refusal = policy.refuses and policy.refuses(request.entry)
@@ -46,6 +61,10 @@ local function handle()
     engine.attempt(entry, will_wait)
     if request.room and entry.role == 'gone' then
       return nil, 'full'
+    elseif request.resent and entry.role ~= 'gone' then
+      local receipt = engine.find(receipt_id) or { id = receipt_id }
+      receipt.seq = request.seq
+      engine.keep_receipt(receipt, request.lease)
     end
   end
   mail.reply(entry)

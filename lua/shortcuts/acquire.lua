@@ -26,8 +26,13 @@ local is_held_by_another = state.kind == 'lock' and not hash.thin_holder
 local is_quiet = is_held_by_another and not (state.cursor or state.nap or state.woken)
   and now < state.due and state.due <= deadline and (state.stale or 0) <= now
 
+local function is_new()
+  local may_have_receipt = (state.receipts or 0) > now -- see requests/acquire.lua
+  return not (hash.read(request.id) or may_have_receipt and hash.read(request.id .. ':resent'))
+end
+
 local reply
-if is_plain_request and is_quiet and state.length < request.room and not hash.read(request.id) then
+if is_plain_request and is_quiet and state.length < request.room and is_new() then
   local tail = state.tail and linked_tail()
   entry.id, entry.seq, entry.since, entry.deadline = request.id, request.seq, now, deadline
   entry.stamp = hash.next_number()

@@ -372,6 +372,58 @@ def test_an_exit_that_was_looked_up_for_one_lock_ends_no_other(client):
     assert not second.locked()
 
 
+def test_a_block_on_a_proxy_outlives_the_thread_that_began_it(client, actor):
+    lock, beginner = client.lock("name", lease=STEADY), actor()
+
+    class Proxy:
+        __enter__ = property(lambda _: lock.__enter__)
+        __exit__ = property(lambda _: lock.__exit__)
+
+    grant = beginner(next, generator := suspended_in(Proxy()))
+    beginner.end()
+    throughout(STEADY, lambda: grant.valid)
+    generator.close()
+    assert is_free(client)
+
+
+def test_functions_that_enter_by_hand_end_their_own_blocks(client):
+    permits = client.semaphore("name", 2)
+
+    async def use(turns):
+        grant = permits.__enter__()
+        for _ in range(turns):
+            await asyncio.sleep(0)
+        assert grant.valid
+        permits.__exit__(None, None, None)
+
+    async def main():
+        await asyncio.gather(use(1), use(3))
+
+    asyncio.run(main())
+    assert is_free(client)
+
+
+def test_a_jobs_block_is_ended_by_hand_on_a_thread_that_runs_another_job(client, actor):
+    jobs = client.jobs("name", 2)
+    jobs.submit("first")
+    jobs.submit("second")
+    first = actor()((take := jobs.take()).__enter__)
+    with jobs.take() as second:
+        take.__exit__(None, None, None)
+        assert (first.grant.valid, second.grant.valid) == (False, True)
+    assert jobs.queue_length() == 0
+
+
+def test_short_lived_clients_do_not_make_a_context_grow(connect):
+    def requests():
+        for _ in range(10):
+            with connect() as client, client.lock("name"):
+                pass
+        return len(contextvars.copy_context())
+
+    assert contextvars.Context().run(requests) <= 2
+
+
 def test_an_abandoned_exit_stack_ends_with_its_thread(client, actor):
     lock, owner = client.lock("name", lease=BRIEF), actor()
 

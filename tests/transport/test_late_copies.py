@@ -152,3 +152,34 @@ def test_a_resend_that_is_too_late_leaves_the_outcome_open(client, direct, proxy
 def test_an_acquire_whose_resend_is_too_late_asks_again(client, direct, proxy, server, spawn):
     assert _lose_reply_and_step(proxy, server, spawn, client.lock("name").acquire).result()
     assert [party.count for party in direct.info("name").holders] == [1]
+
+
+def test_a_wait_on_a_condition_that_was_refused(client, direct, proxy):
+    lock, elsewhere = (each.lock("name", owner="job") for each in (client, direct))
+    lock.acquire()
+    grant = lock.grant
+    with elsewhere:
+        trap = proxy.hold_request(lambda command: b'"from":' in b"".join(command[3:]), cut=True)
+        with pytest.raises(dlock.DeadlockError):
+            lock.condition().wait(0)
+    trap.deliver()
+    assert not grant.valid, "the copy might have ended the hold"
+    assert direct.lock("name").queue_length() == direct.lock("name").condition().queue_length() == 0
+
+
+@pytest.mark.parametrize("end", ["for later", "by another client", "by a break"])
+def test_an_acquire_whose_hold_has_ended_without_a_plain_release(
+    client, direct, proxy, server, end
+):
+    lock = client.lock("name", owner="job" if end == "by another client" else None)
+    trap = proxy.hold_request(cut=True)
+    lock.acquire()
+    if end == "for later":
+        lock.release_after(1)
+    elif end == "by another client":
+        direct.lock("name", owner="job", lease=1).release()
+    else:
+        direct.break_lock("name")
+    server.faults.step_clock(LONG / 10)  # which is still within the copy's window
+    trap.deliver()
+    assert not direct.lock("name").locked()

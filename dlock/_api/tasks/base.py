@@ -204,7 +204,7 @@ class _Eventual(Coroutine[Any, Any, None]):
 
     __slots__ = ("_session", "_started", "_steps")
 
-    def __init__(self, session: Session, steps: Steps[Any]) -> None:
+    def __init__(self, session: Session, steps: Steps[None]) -> None:
         self._session, self._steps, self._started = session, steps, False
 
     def __await__(self) -> Generator[Any, None, None]:

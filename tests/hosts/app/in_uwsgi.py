@@ -25,9 +25,16 @@ if __name__ == "__main__":
 
     pyuwsgi.run(sys.argv[1:])
 else:
+    # uWSGI does not reset the GIL in a worker, which hangs if any thread was using it at the fork.
+    # So no timer of dlock's may be due between the end of this import and the last fork.
+    from dlock._session.table import LISTEN_AFTER
+    from dlock._transport import subscriber
+
+    subscriber.TIDY = subscriber.QUIET
+
     from counter import wsgi  # noqa: F401
 
     from support.waiting import eventually
 
-    # uWSGI does not reset the GIL in a worker, which hangs if any thread was using it at the fork.
+    time.sleep(2 * LISTEN_AFTER)
     eventually(_at_rest)
