@@ -1,7 +1,9 @@
 """Checks of users' arguments, made before anything is sent."""
 
 import math
+import os
 import sys
+import warnings
 from datetime import timedelta
 
 Duration = float | timedelta
@@ -13,6 +15,10 @@ MAX_COUNT = 2**31 - 1
 MAX_WAITERS = 100_000
 
 
+class NotATime(TypeError, ValueError):
+    """Both, since a `max_hold` that is no positive time is a `ValueError`, whatever its type."""
+
+
 def text(value: object, what: str, least: int = 1, most: int = MAX_NAME_BYTES) -> str:
     if not isinstance(value, str):
         raise TypeError(f"{what} must be a str, not {type(value).__name__}")
@@ -21,6 +27,26 @@ def text(value: object, what: str, least: int = 1, most: int = MAX_NAME_BYTES) -
     if not least <= size <= most:
         raise ValueError(f"{what} must be {least} to {most:,} bytes long, not {size:,}")
     return value
+
+
+class _Default(str):
+    """Equal to its text, but known not to have been given by the user."""
+
+    __slots__ = ()
+
+
+DEFAULT_NAMESPACE: str = _Default("dlock")
+
+
+def warn_of_ignored_namespace(given: object) -> None:
+    """The commands read DLOCK_NAMESPACE. A client that ignored it would not exclude them."""
+    if given is DEFAULT_NAMESPACE and (wanted := os.getenv("DLOCK_NAMESPACE") or given) != given:
+        warnings.warn(
+            f"DLOCK_NAMESPACE is {wanted!r}, but only the dlock command reads it, and this client "
+            f'uses {given!r}; write Client(namespace=os.environ["DLOCK_NAMESPACE"]), or '
+            f"Client(namespace={given!r}) if that is what you mean",
+            stacklevel=3,
+        )
 
 
 def namespace(value: object) -> str:
@@ -59,6 +85,19 @@ def lease(value: object, what: str = "lease", most: int = MAX_LEASE) -> float:
     return span
 
 
+def max_hold(value: object) -> float:
+    """Infinity means no limit."""
+    try:
+        span = seconds(value, "max_hold")
+    except TypeError as error:
+        raise NotATime(*error.args) from None
+    if span <= 0:
+        raise ValueError(
+            f"max_hold must be above 0 seconds, or math.inf for no limit, not {span:g}"
+        )
+    return span
+
+
 def extension(value: object) -> float | None:
     return None if value is None else lease(value, "seconds")
 
@@ -77,6 +116,8 @@ def patience(value: object) -> float:
 
 def timeout(value: object, blocking: bool = True) -> float:
     """Seconds to wait: 0 for one try, infinity for no limit."""
+    if blocking is not True:
+        _warn_unless_flag(blocking)
     span = -1 if value is None else seconds(value, "timeout")
     if span == -1:
         return math.inf if blocking else 0.0
@@ -85,6 +126,17 @@ def timeout(value: object, blocking: bool = True) -> float:
     if span < 0:
         raise ValueError(f"timeout must be 0 or more, or -1 for no limit, not {span:g}")
     return span
+
+
+def _warn_unless_flag(blocking: object) -> None:
+    """`threading.Lock` takes 0 and 1 too. Anything else was most likely meant as a timeout."""
+    if not (isinstance(blocking, int) and blocking in (0, 1)):
+        effect = "waits for ever" if blocking else "does not wait"
+        warnings.warn(
+            f"acquire({blocking!r}) {effect}, because its first argument is `blocking`; write "
+            f"acquire(timeout={blocking!r}), or for a semaphore's permits acquire(permits=...)",
+            stacklevel=4,
+        )
 
 
 def callback(value: object, what: str, optional: bool = True) -> None:

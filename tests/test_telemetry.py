@@ -174,6 +174,83 @@ def test_a_stuck_exporter_holds_up_no_release(otel, client):
     assert time.monotonic() - start < PATIENCE
 
 
+def gauge(otel, name):
+    return {point.attributes.get("dlock.label"): point.value for point in otel.points(name)}
+
+
+def instrument(otel, label):
+    dlock.instrument(meter_provider=otel.meters, tracer_provider=otel.tracers, label=label)
+
+
+def test_the_gauges_say_what_is_held_and_for_how_long(otel, client, connect):
+    instrument(otel, lambda name: name.partition(":")[0])
+    with client.lock("account:1"):
+        time.sleep(0.05)
+        with client.lock("account:2"), client.lock("account:2"), client.lock("report"):
+            assert gauge(otel, "dlock.held") == {"account": 2, "report": 1}
+            oldest = gauge(otel, "dlock.hold.oldest")
+            assert oldest["account"] >= oldest["report"] + 0.05
+    assert gauge(otel, "dlock.held") == gauge(otel, "dlock.hold.oldest")
+    assert gauge(otel, "dlock.held") == {"account": 0, "report": 0}
+    for name in "dlock.wait.duration", "dlock.hold.duration":
+        assert {p.attributes["dlock.label"] for p in otel.points(name)} == {"account", "report"}
+
+
+def test_a_follower_reports_that_it_holds_nothing(otel, client, connect):
+    dlock.uninstrument()
+    with connect().election("name").lead():
+        instrument(otel, None)
+        campaign = client.election("name").start()
+        eventually(lambda: gauge(otel, "dlock.held"), {None: 0})
+    eventually(lambda: gauge(otel, "dlock.held"), {None: 1})
+    client.break_lock("name")
+    campaign.stop()
+    assert gauge(otel, "dlock.held") == {None: 0}
+
+
+@pytest.mark.parametrize("label", [lambda name: 1 / 0, lambda name: None], ids=["raises", "None"])
+def test_a_faulty_label_fails_no_lock(otel, client, caplog, label):
+    instrument(otel, label)
+    with client.lock("name"):
+        assert gauge(otel, "dlock.held") == {"invalid": 1}
+    assert caplog.text.count("the label of 'name'") == 1
+
+
+def test_a_flush_straight_after_a_release_or_a_close_has_the_hold(otel, client):
+    def count():
+        return sum(point.count for point in otel.points("dlock.hold.duration"))
+
+    for cycles in range(1, 20):
+        with client.lock("name"):
+            pass
+        assert count() == cycles
+    client.lock("name").acquire()
+    client.close()
+    assert count() == 20
+
+
+def test_a_failure_has_its_type(otel, client):
+    with client.semaphore("name", 1), pytest.raises(dlock.ConflictError):
+        client.lock("name").acquire()
+    assert otel.spans("dlock.wait", 2)[1].attributes["error.type"] == "ConflictError"
+    points = otel.points("dlock.wait.duration")
+    assert {point.attributes.get("error.type") for point in points} == {None, "ConflictError"}
+
+
+def test_a_jobs_wait_counts_from_its_submit_or_its_return(otel, client):
+    jobs, pause = client.jobs("name", 1), 0.2
+    jobs.submit("work")
+    time.sleep(pause)
+    start = time.monotonic()
+    (take := jobs.take()).__enter__()
+    (first,) = otel.points("dlock.job.wait.duration")
+    take.__exit__(KeyboardInterrupt, KeyboardInterrupt(), None)
+    with jobs.take() as job, jobs.claim(job.id, job.grant.token):
+        (both,) = otel.points("dlock.job.wait.duration")
+    assert (first.sum >= pause - 0.001, both.count) == (True, 2)
+    assert both.sum - first.sum <= time.monotonic() - start + 0.001
+
+
 def test_uninstrument_turns_it_off(otel, client):
     with client.lock("on"):
         dlock.uninstrument()

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import functools
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Generic, TypeVar
 
 from dlock._owners.owned import ReentrantLock
@@ -13,7 +15,7 @@ from dlock._runtime.base import Steps
 GrantT = TypeVar("GrantT")
 
 
-class BaseCampaign(Generic[GrantT]):
+class BaseCampaign(ABC, Generic[GrantT]):
     _campaign: campaign.Campaign
 
     @property
@@ -27,9 +29,23 @@ class BaseCampaign(Generic[GrantT]):
         grant: GrantT | None = self._campaign.grant
         return grant
 
-    def _steps(self, caller: Caller) -> Steps[None]:
-        lock = ReentrantLock(self._campaign.options)
-        return self._campaign.run(caller.session, functools.partial(lock.acquire, caller))
+    @property
+    @abstractmethod
+    def is_running(self) -> bool: ...
+
+    @property
+    def state(self) -> campaign.State:
+        """One of "leading", "following", "disconnected", "failed" and "stopped". No I/O."""
+        return self._campaign.state(self.is_running)
+
+    @property
+    def error(self) -> BaseException | None:
+        """The function's last error, or whatever else made the campaign fail; None if none."""
+        return self._campaign.error
+
+    def _steps(self, caller: Caller, is_cancelled: Callable[[], object]) -> Steps[None]:
+        acquire = functools.partial(ReentrantLock(self._campaign.options).acquire, caller)
+        return self._campaign.run(caller.session, acquire, is_cancelled)
 
     def __repr__(self) -> str:
         return f"<Campaign {self._campaign.options.name!r}{' leading' if self.is_leader else ''}>"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import atexit
+import math
 import os
 import weakref
 from abc import ABC, abstractmethod
@@ -35,10 +36,16 @@ class BaseSessions(ABC):
     _user: Callable[[], BaseSessions | None]
 
     def __init__(
-        self, deployment: Deployment, namespace: str, lease: Duration, made_by: int | None = None
+        self,
+        deployment: Deployment,
+        namespace: str,
+        lease: Duration,
+        max_hold: Duration | None,
+        made_by: int | None = None,
     ) -> None:
         self.deployment = deployment
-        self.defaults = Defaults(_checks.namespace(namespace), _checks.lease(lease))
+        limit = math.inf if max_hold is None else _checks.max_hold(max_hold)
+        self.defaults = Defaults(_checks.namespace(namespace), _checks.lease(lease), limit)
         self.closed = False
         self._made_by = made_by or os.getpid()
         # By pid and scheduler. The pid is checked because uWSGI forks without Python's hooks.

@@ -67,6 +67,7 @@ class Blocks:
     _owned: Owned
     _timeout, _count, _fields = math.inf, 1, b""
     _interrupt: Interrupt | None = None
+    _outlasts_restart = False  # see `Wait`
     _unpaired: dict[Block, None] | None = None  # the blocks that were entered by hand, oldest first
     _prune_at = 64
 
@@ -102,6 +103,8 @@ class Blocks:
             if not block.will_end:
                 self._add_unpaired(block)
             wait = Wait(caller.session.runtime, owned.options.name, self._timeout, self._interrupt)
+            if self._outlasts_restart:
+                wait.timeout_after_restart = self._timeout
             acquired = await owned.acquire(caller, wait, self._count, self._fields, block)
             if acquired is None:
                 raise owned.timed_out(self._timeout, self._fields)

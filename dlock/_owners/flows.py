@@ -63,6 +63,23 @@ def _current_job() -> FrameType | None:
     return None
 
 
+def frames_of(runner: Any, thread: int) -> list[FrameType]:
+    """Where a task or greenlet is now, innermost first, or without one the thread."""
+    if isinstance(runner, asyncio.Task):
+        frames = []
+        awaited: Any = runner.get_coro()
+        while frame := getattr(awaited, "cr_frame", None) or getattr(awaited, "ag_frame", None):
+            frames.append(frame)
+            awaited = getattr(awaited, "cr_await", None) or getattr(awaited, "ag_await", None)
+        is_running = getattr(runner.get_coro(), "cr_running", False)
+        return _stack(thread) if is_running else frames[::-1]
+    if suspended := getattr(runner, "gr_frame", None):
+        return _stack(start=suspended)
+    return _stack(thread) or (
+        _stack() if runner is not None and runner is running_greenlet() else []
+    )
+
+
 def executor_of(thread: threading.Thread) -> weakref.ref[Any] | None:
     """The `ThreadPoolExecutor` that the thread works for, if that has several threads.
 
@@ -89,6 +106,12 @@ def _current_task() -> tuple[Any, Any]:
 
 def _is_done(task: Any) -> bool:
     return bool(task.done()) if hasattr(task, "done") else task.coro.cr_frame is None
+
+
+def running_greenlet() -> Any:
+    """The running greenlet, even if it is a thread's main one."""
+    module = sys.modules.get("greenlet")
+    return module and module.getcurrent()
 
 
 def _current_greenlet() -> Any:
@@ -141,6 +164,11 @@ class Flow:
         greenlet = _current_greenlet()
         parent = greenlet is not None and _unless_main(greenlet.parent)
         return greenlet is self.greenlet or parent is self.greenlet
+
+    @property
+    def runner(self) -> Any:
+        """The task or greenlet that took the hold, if one did."""
+        return self.greenlet or (self._task and self._task())
 
     def is_finished_job(self, thread: int) -> bool:
         """Whether it was an executor's job that has returned, leaving the hold to a later job."""

@@ -66,9 +66,9 @@ class OwnedMultiLock:
         return _MultiRelease(caller, self, self._find_group(caller, to_release=True))
 
     def end_block(self, caller: Caller, count: int, acquired: Any, raised: Any) -> CallersRelease:
-        if not self.is_unreleased(acquired):
-            return self.release(caller, count, None)
-        return _MultiRelease(caller, self, group_of(acquired))
+        group = group_of(acquired)
+        held = group if group.holds else self._find_group(caller, to_release=True)
+        return _MultiRelease(caller, self, held, work_is_done=True)
 
     def is_unreleased(self, acquired: Any) -> bool:
         return bool(group_of(acquired).holds)
@@ -112,12 +112,14 @@ class _Acquirer:
 
 
 class _MultiRelease(CallersRelease):
-    def __init__(self, caller: Caller, owned: OwnedMultiLock, group: Group | None) -> None:
+    def __init__(
+        self, caller: Caller, owned: OwnedMultiLock, group: Group | None, work_is_done: bool = False
+    ) -> None:
         """Without a group, only a named owner can have anything to release: in other clients."""
         grants = group.grants if group else itertools.repeat(None)
         wanted = [(lock, 1, grant) for lock, grant in zip(owned.locks, grants, strict=False)]
         may_hold = group or owned.options.named
-        super().__init__(caller, wanted[::-1] if may_hold else ())
+        super().__init__(caller, wanted[::-1] if may_hold else (), work_is_done)
         self._refusal = None if may_hold else owned.locks[0].not_held()
         self._group, self._holds = group, len(group.holds) if group else 0
 

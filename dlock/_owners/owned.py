@@ -193,14 +193,16 @@ class OneName(Handle):
 
     def end_block(self, caller: Caller, count: int, acquired: Any, raised: Any) -> Releasing:
         """If the body has released the block's grant itself, this is a bare release."""
-        return self._release(caller, count, acquired)
+        return self._release(caller, count, acquired, work_is_done=True)
 
-    def _release(self, caller: Caller, count: int, preferred: Grant | None) -> Releasing:
+    def _release(
+        self, caller: Caller, count: int, preferred: Grant | None, work_is_done: bool = False
+    ) -> Releasing:
         if not self.options.owner:  # no other caller or client has a say, so the choice can be now
             parts, missing = self.choose(caller, count, preferred)
             if not missing:
-                return Release(parts)
-        return CallersRelease(caller, ((self, count, preferred),))
+                return Release(parts, None, work_is_done)
+        return CallersRelease(caller, ((self, count, preferred),), work_is_done)
 
     def may_release(self, caller: Caller, grant: Grant, count: int) -> bool:
         entry = entry_of(grant)
@@ -225,7 +227,12 @@ class OneName(Handle):
 
     async def extend(self, caller: Caller, span: float | None) -> None:
         options = self.options
-        grants = [grant for one in self.releasable(caller) if (grant := one.grant)]
+        records = self.releasable(caller)
+        # With a shared handle, one caller's progress says nothing of another that may hang.
+        for one in [one for one in records if one.caller is caller] or records:
+            if grant := one.grant:
+                grant.heartbeat()
+        grants = [grant for one in records if (grant := one.grant)]
         # A detached hold that ran out here may have been extended by another process meanwhile.
         if options.named and not any(grant.valid or not options.detached for grant in grants):
             try:
@@ -245,13 +252,18 @@ class OneName(Handle):
 class CallersRelease:
     """A `Release` of whichever grants the caller means, and of a named owner's holds elsewhere."""
 
-    __slots__ = ("_caller", "_here", "_missing", "_refusal", "_wanted")
+    __slots__ = ("_caller", "_here", "_missing", "_refusal", "_wanted", "_work_is_done")
 
     _delay: float | None = None
 
-    def __init__(self, caller: Caller, wanted: Sequence[tuple[OneName, int, Grant | None]]) -> None:
+    def __init__(
+        self,
+        caller: Caller,
+        wanted: Sequence[tuple[OneName, int, Grant | None]],
+        work_is_done: bool = False,
+    ) -> None:
         """`wanted` has the arguments of `OneName.choose` for each name."""
-        self._caller, self._wanted = caller, wanted
+        self._caller, self._wanted, self._work_is_done = caller, wanted, work_is_done
         self._here: Release | None = None
         # Names of which this client has too few holds, with how many must be in other clients
         self._missing: dict[OneName, int] = {}
@@ -265,7 +277,7 @@ class CallersRelease:
                 parts = self._choose()
                 if self._refusal and not parts:
                     raise self._refusal
-                self._here = Release(parts, self._delay)
+                self._here = Release(parts, self._delay, self._work_is_done)
             self._here.begin()
         return self
 
@@ -483,7 +495,10 @@ class JobTaker(OneName):
         return AcquireTimeout(f"no job could run for {timeout:g} seconds", self.options.name)
 
     def end_block(self, caller: Caller, count: int, acquired: Any, raised: Any) -> Releasing:
-        """Only a loss, an interruption or a cancellation leaves the job unfinished."""
+        """Only a loss, an interruption or a cancellation leaves the job unfinished.
+
+        An outage is raised, unlike at the end of other blocks, because the job may then run again.
+        """
         return jobs.release(acquired, finished=raised is None or issubclass(raised, Exception))
 
     def is_unreleased(self, acquired: Any) -> bool:

@@ -8,10 +8,18 @@ import threading
 import weakref
 from collections import OrderedDict
 from collections.abc import Callable
+from types import FrameType
 from typing import Any
 
-from dlock._owners import flows
-from dlock._owners.flows import Flow, Scope, Variable, executor_of
+from dlock._owners.flows import (
+    Flow,
+    Scope,
+    Variable,
+    executor_of,
+    frames_of,
+    free_variables,
+    running_greenlet,
+)
 from dlock._protocol.options import Options
 from dlock._protocol.text import describe_caller, new_id
 from dlock._session.grant import Grant
@@ -28,8 +36,8 @@ class Caller:
     """A thread or a task, as one session knows it."""
 
     __slots__ = (
-        "executor", "free_variables", "id", "is_alive", "is_daemon", "registry", "session",
-        "thread", "who",
+        "executor", "free_variables", "id", "is_alive", "is_daemon", "registry", "runner",
+        "session", "thread", "who",
     )  # fmt: skip
 
     def __init__(self, registry: Registry, name: str, is_alive: Callable[[], Any]) -> None:
@@ -37,6 +45,7 @@ class Caller:
         self.id = registry.new_owner_id()
         self.who = describe_caller(name)
         self.thread = threading.get_ident()
+        self.runner: Callable[[], Any] | None = None  # a weak reference to its task or greenlet
         # These are set only for a thread.
         self.is_daemon = False
         self.executor: object = None
@@ -123,6 +132,14 @@ class Ownership(Holder):
     def is_daemon(self) -> bool:
         return self.caller.is_daemon and bool(self.caller.is_alive())
 
+    def frames(self) -> list[FrameType]:
+        caller, groups = self.caller, (self.groups or {}).values()
+        # A multilock's locks all stall together, and one stack is enough.
+        if not caller.is_alive() or any(one.grants[0] is not self.entry.grant for one in groups):
+            return []
+        runner = (self.flow and self.flow.runner) or (caller.runner and caller.runner())
+        return frames_of(runner, caller.thread)
+
     def on_change(self, entry: SessionEntry) -> None:
         self.entry, state = entry, entry.state
         if state is HELD or state is RELEASING:
@@ -191,7 +208,9 @@ class Registry:
             self._threads.life = life = _Life()
             caller = Caller(self, thread.name, weakref.ref(life))
             caller.is_daemon, caller.executor = thread.daemon, executor_of(thread)
-            caller.free_variables = flows.free_variables()
+            caller.free_variables = free_variables()
+            if self.greenlets_are_threads and (greenlet := running_greenlet()) is not None:
+                caller.runner = weakref.ref(greenlet)
             self._threads.caller = caller
         return caller
 
@@ -199,6 +218,7 @@ class Registry:
         caller = self._tasks.get(task)
         if caller is None:
             caller = self._tasks[task] = Caller(self, task.get_name(), _TaskIsAlive(task))
+            caller.runner = weakref.ref(task)
         return caller
 
     def find(self, options: Options, caller: Caller) -> tuple[Ownership, ...]:

@@ -75,8 +75,7 @@ def contend(
     """
     steps = _contend(session, entry, wait, queue, sent)
     if Switch.recorder:
-        options = entry.options
-        return Switch.recorder.wait(options.name, options.kind, options.mode, steps)
+        return Switch.recorder.wait(entry.subject, entry.options.excludes, steps)
     return steps
 
 

@@ -37,11 +37,13 @@ def _in_use(info: Info) -> bool:
     return bool(info.holders or info.waiters or info.conditions or info.state)
 
 
-async def command(session: Session, address: Address, *words: bytes | str | int) -> Any:
+async def command(
+    session: Session, address: Address, *words: bytes | str | int, patience: float = PATIENCE
+) -> Any:
     """Returns the reply, or the error that Redis answered with. A reset gets a second try."""
     for _ in range(2):
         request = Request(pack(*words))
-        await session.router.nodes.get(address).exchange((request,), PATIENCE)
+        await session.router.nodes.get(address).exchange((request,), patience)
         if request.sent and not request.unanswered:
             return request.outcome
         if not isinstance(request.outcome, redis.ConnectionError):
@@ -57,7 +59,8 @@ async def infos(session: Session, defaults: Defaults, pattern: str) -> list[Info
     for address in await session.primaries():
         cursor = b"0"
         while True:
-            reply = await command(session, address, "SCAN", cursor, "MATCH", glob, "COUNT", PAGE)
+            scan = "SCAN", cursor, "MATCH", glob, "COUNT", PAGE
+            reply = await command(session, address, *scan, patience=ANSWER_TIME)
             if isinstance(reply, Exception):
                 raise unavailable(address, reply) from reply
             cursor, keys = reply
@@ -72,7 +75,7 @@ async def infos(session: Session, defaults: Defaults, pattern: str) -> list[Info
 async def _read(session: Session, defaults: Defaults, names: list[str]) -> list[Info]:
     each = [defaults.options(name, "lock") for name in names]
     pages, found = [calls.inspect(options) for options in each], []
-    await session.router.send(pages, PATIENCE)
+    await session.router.send(pages, ANSWER_TIME)
     for options, page in zip(each, pages, strict=True):
         reply = replies.read(page, options.name)
         if not isinstance(reply, ConflictError):

@@ -33,9 +33,13 @@ _BROADCAST = re.compile(rb"\d{1,19} [ -~]*")
 Acquire = Callable[[Wait], Awaitable[Grant | None]]  # of the election's lock, for the candidate
 
 
-def options(defaults: Defaults, name: str, value: str, lease: Duration | None) -> Options:
+def options(
+    defaults: Defaults, name: str, value: str, lease: Duration | None, max_hold: Duration | None
+) -> Options:
+    """The client's `max_hold` does not apply: a healthy leader may lead for months."""
+    given = Arguments(lease=lease, max_hold=math.inf if max_hold is None else max_hold)
     fields = b',"value":"%b"' % escape(_checks.text(value, "value", least=0)).encode()
-    return defaults.options(name, "election", Arguments(lease=lease), fields=fields)
+    return defaults.options(name, "election", given, fields=fields)
 
 
 def summary(state: dict[str, Any], entries: list[dict[str, Any]]) -> dict[str, Any]:
@@ -85,25 +89,30 @@ class Outage:
         await session.runtime.parker().park(session.now() + PAUSE)
 
 
-async def run(
-    session: Session,
-    election: Options,
-    acquire: Acquire,
-    term: Callable[[Grant], Awaitable[T]],
-    interrupt: Interrupt | None = None,
-) -> T | None:
-    """Calls `term` as leader, again after each loss. None if it is closed or interrupted first."""
+async def win(
+    session: Session, election: Options, acquire: Acquire, interrupt: Interrupt | None = None
+) -> Grant | None:
+    """Waits to lead, through any outage. None if the client is closed or interrupted first."""
     outage = Outage()
-    while not session.closed:
-        wait = Wait(session.runtime, election.name, interrupt=interrupt)
-        try:
-            grant = await acquire(wait)
-        except (ClientClosed, Interrupted):
-            break
-        except UnavailableError as error:
-            await outage.pause_after(session, error)
-            continue
-        assert grant  # there is no timeout
+    with contextlib.suppress(ClientClosed, Interrupted):
+        while not session.closed:
+            try:
+                return await acquire(Wait(session.runtime, election.name, interrupt=interrupt))
+            except UnavailableError as error:
+                await outage.pause_after(session, error)
+    return None
+
+
+async def resign(grant: Grant) -> None:
+    with contextlib.suppress(DlockError):  # a loss has been reported already
+        await Release([(grant, 1)], work_is_done=True).begin().send()
+
+
+async def run(
+    session: Session, election: Options, acquire: Acquire, term: Callable[[Grant], Awaitable[T]]
+) -> T | None:
+    """Calls `term` as leader, again after each loss. None if the client is closed first."""
+    while grant := await win(session, election, acquire):
         try:
             result = await term(grant)
             if grant.valid:  # otherwise `term` has returned because of the loss
@@ -113,10 +122,7 @@ async def run(
             if others or grant.valid:  # with a valid grant, the error is about some other lock
                 raise
         finally:
-            try:
-                await Release([(grant, 1)]).begin().send()
-            except DlockError as error:
-                log.debug("could not resign: %s", error)
+            await resign(grant)
     return None
 
 

@@ -30,15 +30,14 @@ _SUMMARIES = {
 
 async def info(session: Session, options: Options, first: Reply | None = None) -> Info:
     """`first` is the first page, if that has been read already."""
-    session.require_open(options)
     records: dict[str, Record] = {}
-    reply = first or await session.call(options, calls.inspect(options))
+    reply = first or await session.ask(options, calls.inspect(options))
     while True:
         now, cursor, text = reply.answer.split(b" ", 2)
         records |= {record["id"]: record for record in json.loads(text)}
         if cursor == b"0":
             return _describe(options, records, int(now))
-        reply = await session.call(options, calls.inspect(options, cursor))
+        reply = await session.ask(options, calls.inspect(options, cursor))
 
 
 async def position(session: Session, options: Options) -> int | None:

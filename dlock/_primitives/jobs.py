@@ -15,7 +15,8 @@ from dlock._session.release import Release, give_up
 from dlock._session.session import Session
 from dlock._session.table import Holder, SessionEntry, entry_of
 from dlock._session.wait import Wait
-from dlock._state.entry import HELD, RELEASED_ELSEWHERE
+from dlock._state.entry import HELD, RELEASED_ELSEWHERE, Entry
+from dlock._telemetry import Switch
 
 MAX_JOBS = 1_000_000
 MAX_PAYLOAD = 2**20
@@ -120,11 +121,15 @@ class Jobs:
                 return None
             try:
                 heading, _, payload = entry.attachment.partition(b"\n")
+                if Switch.recorder and not fields:  # a claimed job has started already
+                    Switch.recorder.job_started(entry.subject, int(heading.split(b" ")[4]) / 1000)
                 if not heading.endswith(b" large"):
                     return self._job_type(grant, heading, payload)
                 # The grant is held and renewed meanwhile, however long the download takes.
+                session.table.apply(entry, Entry.stop_max_hold)
                 payload = (await session.call(self.options, calls.payload(entry), wait)).attachment
                 if payload and grant.valid:
+                    grant.heartbeat()
                     return self._job_type(grant, heading, payload)
                 await give_up(entry)  # the job was lost before it began, so ask for another
             except BaseException as error:

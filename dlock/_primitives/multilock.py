@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import itertools
+import math
 import operator
 import threading
 from collections.abc import Callable, Iterable
@@ -100,7 +101,7 @@ class MultiGrant:
 
     @property
     def remaining(self) -> float:
-        """Seconds for which the grant stays valid without another renewal."""
+        """Seconds for which the grant stays valid without another renewal or heartbeat."""
         return min(grant.remaining for grant in self._group.grants) if self._group.holds else 0.0
 
     @property
@@ -108,6 +109,11 @@ class MultiGrant:
         """Set when any of the locks is lost, though not when they are released."""
         event: threading.Event = self._group.lost
         return event
+
+    def heartbeat(self) -> None:
+        """Shows that the work makes progress, so that `max_hold` counts from now. No I/O."""
+        for grant in self._group.grants if self.valid else ():
+            grant.heartbeat()
 
     def check(self) -> None:
         """Raises `LockLostError` unless every lock is still held."""
@@ -153,6 +159,8 @@ async def acquire(
         try:
             await _take_in_order(session, locks, acquirer, wait, grants)
             if len(grants) == len(locks) and all(grant.valid for grant in grants):
+                for grant in _limited(grants):
+                    grant.heartbeat()
                 return acquirer.adopt(grants)
             # One stayed busy, or was lost during the wait for a later one.
             undo = _release_of(grants)
@@ -175,6 +183,12 @@ async def acquire(
             return None
 
 
+def _limited(grants: list[Grant]) -> list[Grant]:
+    """Those with a `max_hold`, except for re-entries, whose time belongs to the outer hold."""
+    entries = ((grant, entry_of(grant)) for grant in grants)
+    return [grant for grant, one in entries if one.options.max_hold < math.inf and one.count == 1]
+
+
 def _release_of(grants: list[Grant]) -> Release:
     return Release([(grant, 1) for grant in reversed(grants)])
 
@@ -183,7 +197,7 @@ async def _take_in_order(
     session: Session, locks: list[Options], acquirer: Acquirer, wait: Wait, grants: list[Grant]
 ) -> None:
     """Appends to `grants`, so that the caller knows what to release if this raises."""
-    at_once = MOST_AT_ONCE
+    at_once, paused = MOST_AT_ONCE, 0
     while (first := len(grants)) < len(locks):
         ahead = range(first, min(first + at_once, len(locks)))
         new = list(itertools.takewhile(acquirer.is_new, ahead))
@@ -192,6 +206,9 @@ async def _take_in_order(
             if await _try_together(session, entries, wait, grants):
                 at_once = min(at_once * 2, MOST_AT_ONCE)
                 continue
+        for earlier in _limited(grants[paused:]):  # the work has not begun, so it cannot hang
+            entry_of(earlier).table.apply(entry_of(earlier), Entry.stop_max_hold)
+        paused = len(grants)
         if not (grant := await acquirer.acquire(len(grants))):
             return
         grants.append(grant)

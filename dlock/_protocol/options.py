@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -32,6 +33,7 @@ class Options:
     owner: bytes | None = None  # None: the calling thread or task, whose id `_owners` supplies
     named: bool = False  # the user gave the owner, so other clients may act for that owner
     on_lost: OnLost | None = None
+    max_hold: float = math.inf  # how long a grant lasts without a sign of progress
 
     # Set by the kind
     barges: bool = True  # whether a nonfair handle uses its right to pass the queue
@@ -69,6 +71,7 @@ class Arguments(NamedTuple):
     renew: bool = True
     owner: str | None = None
     on_lost: OnLost | None = None
+    max_hold: Duration | None = None
 
 
 class Defaults(NamedTuple):
@@ -76,12 +79,17 @@ class Defaults(NamedTuple):
 
     namespace: str
     lease: float
+    max_hold: float = math.inf
 
     def options(self, name: str, kind: str, given: Arguments | None = None, **own: Any) -> Options:
         """Checks what the user has `given`, and adds the kind's `own` options."""
-        fair, lease, renew, owner, on_lost = given or Arguments()
+        fair, lease, renew, owner, on_lost, max_hold = given or Arguments()
         _checks.callback(on_lost, "on_lost")
         name = _checks.text(name, "name")
+        # The client's default is not for a hold that another process works under. This process
+        # would see no progress, and free the lock without the other being told.
+        is_detached = owner is not None and not renew
+        default_max_hold = math.inf if is_detached or given is None else self.max_hold
         return Options(
             name=name,
             key=key_of(self.namespace, name),
@@ -93,5 +101,6 @@ class Defaults(NamedTuple):
             owner=None if owner is None else b"=" + escape(_checks.text(owner, "owner")).encode(),
             named=owner is not None,
             on_lost=on_lost,
+            max_hold=default_max_hold if max_hold is None else _checks.max_hold(max_hold),
             **own,
         )

@@ -21,7 +21,7 @@ class _Table(Protocol):
     def mutex(self) -> Lock: ...
 
     def is_valid(self, entry: Any) -> bool: ...
-    def apply(self, entry: Any, event: Callable[[Entry, Loss], None], loss: Loss, /) -> None: ...
+    def apply(self, entry: Any, event: Callable[[Entry, Any], None], argument: Any, /) -> None: ...
 
 
 def lost_error(entry: Entry) -> LockLostError:
@@ -63,8 +63,18 @@ class Grant:
 
     @property
     def remaining(self) -> float:
-        """Seconds for which the grant stays valid without another renewal."""
-        return max(self._entry.deadline - self._table.session.now(), 0.0) if self.valid else 0.0
+        """Seconds for which the grant stays valid without another renewal or heartbeat."""
+        until = min(self._entry.deadline, self._entry.stalls_at)
+        return max(until - self._table.session.now(), 0.0) if self.valid else 0.0
+
+    def heartbeat(self) -> None:
+        """Shows that the work makes progress, so that `max_hold` counts from now. No I/O.
+
+        Any thread may call it. It does nothing to a grant that is no longer valid.
+        """
+        if self.valid:
+            with self._table.mutex:  # so that the time is not from before a wait for the mutex
+                self._table.apply(self._entry, Entry.heartbeat, self._table.session.now())
 
     def check(self) -> None:
         """Raises `LockLostError` unless the grant is valid."""

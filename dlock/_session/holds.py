@@ -16,7 +16,9 @@ from dlock._state.entry import HELD, Entry, Loss, Renewal
 from dlock._transport.request import Call
 
 
-async def update(entry: SessionEntry, lease: float, wait: Wait | None = None) -> None:
+async def update(
+    entry: SessionEntry, lease: float, wait: Wait | None = None, retry_until: float | None = None
+) -> None:
     """Tells Redis a hold's count, and renews the hold for `lease`, which may be 0."""
     table, session, options = entry.table, entry.table.session, entry.options
     with table.mutex:
@@ -27,7 +29,7 @@ async def update(entry: SessionEntry, lease: float, wait: Wait | None = None) ->
     call.confirm = calls.GRANTS if lease else None
     now = session.now()
     # Retrying is pointless once the hold has run out.
-    retry_until = session.last_try_at(options, wait, now)
+    retry_until = retry_until or session.last_try_at(options, wait, now)
     retry_until = min(retry_until, max(entry.deadline, now + ANSWER_TIME))
     try:
         await session.pipeline(options, (call,), wait)
@@ -94,9 +96,9 @@ def add_pending(entry: SessionEntry, request: Callable[[], Call]) -> None:
         entry.add_pending(request)
 
 
-async def send_pending(entry: SessionEntry) -> None:
+async def send_pending(entry: SessionEntry, retry_until: float | None = None) -> None:
     while pending := entry.pending:
-        reply = await entry.table.session.call(entry.options, pending[0]())
+        reply = await entry.table.session.call(entry.options, pending[0](), None, retry_until)
         status = reply.statuses[0]
         entry.table.apply(entry, Entry.on_pending_reply, pending[0], status, reply.unfinished)
     if entry.loss:

@@ -10,14 +10,20 @@ from dlock._errors import ConflictError, DlockError, LockLostError, UnavailableE
 from dlock._protocol.options import Options
 from dlock._protocol.replies import DONE, GONE
 from dlock._protocol.text import ms
+from dlock._runtime.base import log
 from dlock._session import holds
 from dlock._session.grant import Grant, lost_error
 from dlock._session.requests import Requester
 from dlock._session.table import SessionEntry, entry_of
 from dlock._session.wait import ANSWER_TIME, Wait
 from dlock._state.entry import HELD, LEAVING, RELEASING, Entry
+from dlock._telemetry import Hold
 from dlock._transport.errors import is_outage
 from dlock._transport.request import Call
+
+EXPORT_TIME = 0.5  # seconds for which a release waits for its telemetry, at most
+
+_LEFT_TO_RENEWER = "%s; the work is done, and the lock will be freed later or by its lease"
 
 
 class Release:
@@ -26,12 +32,25 @@ class Release:
     It has two steps. `begin` ends the holds here, with no I/O, and `send` tells Redis. If `send`
     fails, is cancelled or never runs, the renewer tells Redis instead. With a `delay`, Redis keeps
     everyone out for that many seconds more.
+
+    `work_is_done` is for the end of a block. The work has succeeded by then, and an error would
+    make its caller do it again. So an outage is not waited out or raised, but left to the renewer.
     """
 
-    __slots__ = ("_delay", "_error", "_parts", "_seqs", "_to_send", "released_already")
+    __slots__ = (
+        "_delay", "_error", "_parts", "_seqs", "_to_send", "_traces", "_until", "_work_is_done",
+        "released_already",
+    )  # fmt: skip
 
-    def __init__(self, parts: Sequence[tuple[Grant, int]], delay: float | None = None) -> None:
-        self._parts, self._delay = parts, delay
+    def __init__(
+        self,
+        parts: Sequence[tuple[Grant, int]],
+        delay: float | None = None,
+        work_is_done: bool = False,
+    ) -> None:
+        self._parts, self._delay, self._work_is_done = parts, delay, work_is_done
+        self._until: float | None = None  # when to stop retrying, if sooner than usual
+        self._traces: tuple[Hold, ...] = ()
         self._seqs: dict[SessionEntry, int] = {}  # each entry's `seq` from before this release
         # For each entry that is still held: how many holds go if they are its last, or else 0
         self._to_send: dict[SessionEntry, int] = {}
@@ -47,7 +66,7 @@ class Release:
             with table.mutex:
                 if self._seqs.setdefault(entry, entry.seq) == entry.seq:
                     now = table.now()
-                    if now >= entry.deadline:
+                    if now >= entry.deadline or now >= entry.stalls_at:
                         entry.tick(now)
                     if entry.state is HELD:
                         self._to_send[entry] = count if count >= entry.holds else 0
@@ -55,6 +74,10 @@ class Release:
                             entry.keep_until(now + self._delay)
                     elif not entry.is_loss_expected():
                         self._error = self._error or lost_error(entry)
+                    if self._work_is_done:
+                        self._until = now + ANSWER_TIME
+                    if entry.trace:
+                        self._traces += (entry.trace,)
                     entry.release(count, now)
                 table.settle(entry)
         return self
@@ -65,25 +88,32 @@ class Release:
             sent = await self._send_together() if len(self._to_send) > 1 else {}
             for entry, last_holds in self._to_send.items():
                 try:
-                    if not last_holds:
-                        await _send_count(entry)
-                        continue
-                    found = await _send_release(entry, sent.get(entry))
-                    if found == GONE:
-                        entry.table.apply(entry, Entry.on_nothing_to_release)
-                        self._error = self._error or lost_error(entry)
-                    elif found == DONE:
-                        self.released_already += ((entry.options, last_holds),)
-                    entry.table.apply(entry, Entry.on_gone)
-                except UnavailableError:
-                    raise  # the caller should not have to wait out the outage once for each
-                except DlockError as error:
+                    if last_holds:
+                        found = await _send_release(entry, sent.get(entry), None, self._until)
+                        self._conclude(entry, last_holds, found)
+                    else:
+                        await _send_count(entry, self._until)
+                except LockLostError as error:
                     self._error = self._error or error
-        except BaseException:
+        except BaseException as error:
+            # After an outage the other entries are not tried, or the caller would wait for each.
             self.leave_to_renewer()
-            raise
+            if not (self._work_is_done and isinstance(error, UnavailableError)):
+                raise
+            log.warning(_LEFT_TO_RENEWER, str(error))
+        if self._traces:
+            await await_export(entry_of(self._parts[0][0]).table.session, self._traces)
         if self._error:
             raise self._error
+
+    def _conclude(self, entry: SessionEntry, holds: int, found: bytes | None) -> None:
+        """Takes in what `_send_release` found in Redis."""
+        if found == GONE:
+            entry.table.apply(entry, Entry.on_nothing_to_release)
+            self._error = self._error or lost_error(entry)
+        elif found == DONE:
+            self.released_already += ((entry.options, holds),)
+        entry.table.apply(entry, Entry.on_gone)
 
     async def _send_together(self) -> dict[SessionEntry, Call]:
         """Makes the first attempt for all plain releases in one round trip."""
@@ -99,8 +129,19 @@ class Release:
             entry.table.apply(entry, Entry.on_release_failed, entry.table.now())
 
 
-async def _send_count(entry: SessionEntry) -> None:
-    await holds.update(entry, 0.0)
+async def await_export(session: Requester, traces: Sequence[Hold]) -> None:
+    """Lets a flush that follows a release include the holds, unless the exporter is stuck."""
+    parker, until = session.runtime.parker(), session.now() + EXPORT_TIME
+    for trace in traces:
+        while trace.export_soon(then=parker.interrupt):
+            if session.now() >= until:
+                trace.recorder.is_stuck = True
+                return
+            await parker.park(until)
+
+
+async def _send_count(entry: SessionEntry, retry_until: float | None) -> None:
+    await holds.update(entry, 0.0, None, retry_until)
     if entry.loss and entry.holds > 0:
         raise lost_error(entry)
 
@@ -128,7 +169,7 @@ async def _send_release(
     try:
         call = call or _release_call(entry)
         if entry.pending:
-            await holds.send_pending(entry)
+            await holds.send_pending(entry, retry_until)
         reply = await session.call(options, call, wait, retry_until)
     except ConflictError:
         return GONE

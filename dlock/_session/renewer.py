@@ -193,6 +193,7 @@ class Batch:
         """Returns whether Redis answered."""
         table, options, now = self._table, sent.options, self._table.now()
         reply = replies.read(sent.call, options.name)
+        self._session.note_outcome(options, failed=not isinstance(reply, Reply | ConflictError))
         if isinstance(reply, Reply) and sent.pending:
             entry, status = sent.updates[0][0], reply.statuses[0]
             table.apply(entry, Entry.on_pending_reply, sent.pending, status, reply.unfinished)

@@ -46,6 +46,7 @@ class Requester:
         self.runtime, self.now, self.router = runtime, runtime.now, router
         self.id = new_id()  # the ids of its entries start with this, and its channel ends with it
         self.closed = False
+        self.failing: set[Address] = set()  # the servers whose last request failed
         self._numbers = itertools.count(1)
         self._idle_senders: list[bytes] = []  # see `numbered`
         self._senders_lock = new_mutex()
@@ -59,6 +60,12 @@ class Requester:
     def require_open(self, options: Options) -> None:
         if self.closed:
             raise ClientClosed(Loss.CLOSED.value, options.name)
+
+    def note_outcome(self, options: Options, failed: bool) -> None:
+        if failed:
+            self.failing.add(self.router.locate(options.key))
+        elif self.failing:
+            self.failing.discard(self.router.locate(options.key))
 
     def last_try_at(self, options: Options, wait: Wait | None, start: float) -> float:
         """When a request stops being retried."""
@@ -98,6 +105,8 @@ class Requester:
             await self.router.send((call,), patience, deadline)
         outcome = replies.read(call, options.name)
         if type(outcome) is Reply:
+            if self.failing:
+                self.note_outcome(options, failed=False)
             return outcome
         retry_until = retry_until or self.last_try_at(options, wait, start)
         if self.now() > start + ANSWER_TIME + STALL and not isinstance(outcome, redis.TimeoutError):
@@ -112,6 +121,7 @@ class Requester:
             if isinstance(outcome, DlockError):
                 raise outcome
             now = self.now()
+            self.note_outcome(options, failed=not isinstance(outcome, TooSoon))
             if isinstance(outcome, TooSoon):
                 await self._wait_out_restart_grace(options, wait, outcome.until)
                 retry_until = self.last_try_at(options, wait, self.now())
@@ -133,11 +143,13 @@ class Requester:
             last = self.now() >= retry_until - LAST_TRY
             if isinstance(call.outcome, redis.TimeoutError) and last:
                 call.outcome = outcome  # a last try that was cut short says less about the cause
+        self.note_outcome(options, failed=False)
         return outcome
 
     async def _wait_out_restart_grace(self, options: Options, wait: Wait, until: float) -> None:
         """A little at a time, since the client may be closed, or the name move to another node."""
-        if wait.is_over():
+        wait.note_restart_grace(until)
+        if wait.is_over() and wait.timeout_after_restart is None:
             raise StillTooSoon("its server has just started", options.name)
         await wait.park(min(until, wait.deadline, self.now() + 0.25))
         self.require_open(options)
@@ -186,8 +198,12 @@ class Requester:
         self, options: Options, op: str = "status", wait: Wait | None = None, /, **fields: object
     ) -> Reply:
         """A question. The answer to "status" is a queue's length, and the policy's own figures."""
+        return await self.ask(options, calls.request(options, op, self.id, **fields), wait)
+
+    async def ask(self, options: Options, question: Call, wait: Wait | None = None) -> Reply:
+        """Unless it is part of a `wait`, a question gives up like a non-blocking call."""
         self.require_open(options)
-        return await self.call(options, calls.request(options, op, self.id, **fields), wait)
+        return await self.call(options, question, wait or Wait(self.runtime, options.name, 0.0))
 
     async def figures(self, options: Options, **fields: object) -> list[int]:
         return [int(word) for word in (await self.status(options, **fields)).answer.split()]

@@ -7,6 +7,7 @@ import math
 from dlock._protocol.options import Options
 from dlock._runtime.base import IDLE, Runtime
 from dlock._session.grant import Grant
+from dlock._session.release import await_export
 from dlock._session.renewer import Renewer
 from dlock._session.requests import Requester
 from dlock._session.table import SessionEntry, Table
@@ -46,6 +47,12 @@ class Session(Requester):
         subscriber = self.subscriber
         return bool(subscriber.subscriptions) and subscriber.is_ready(self.channel(options))
 
+    def is_cut_off(self, options: Options) -> bool:
+        """Whether the name's server has failed to answer, and not answered since. No I/O."""
+        subscription = self.subscriber.subscriptions.get(self.channel(options))
+        is_deaf = subscription is not None and subscription.error and not subscription.stream
+        return bool(is_deaf) or self.router.locate(options.key) in self.failing
+
     def listen(self, entry: SessionEntry) -> Subscription:
         """Subscribes to the entry's channel for as long as the entry lasts. It does not wait."""
         table, options = self.table, entry.options
@@ -65,6 +72,7 @@ class Session(Requester):
             if self.closed:
                 return
             self.closed = self.router.discovery.closed = True
+            traces = [entry.trace for entry in table.entries.values() if entry.trace]
             for entry in list(table.entries.values()):
                 outlives = entry.options.detached or (exiting and entry.holder.is_daemon())
                 if entry.state is HELD and outlives:
@@ -87,3 +95,4 @@ class Session(Requester):
         finally:
             self.subscriber.close()
             self.router.close()
+        await await_export(self, traces)

@@ -6,7 +6,9 @@ import logging
 import math
 import operator
 import os
+import traceback
 from collections.abc import Callable
+from types import FrameType
 from typing import TypeVarTuple
 
 from dlock._protocol import calls
@@ -18,8 +20,8 @@ from dlock._session.grant import Grant, add_callback, report_loss
 from dlock._session.requests import Requester
 from dlock._session.timers import Timers
 from dlock._session.wait import Wait
-from dlock._state.entry import FINAL, HELD, LOST, QUEUED, WAITING, Entry, Loss
-from dlock._telemetry import Switch
+from dlock._state.entry import FINAL, HELD, LOST, QUEUED, SUSPENDED, WAITING, Entry, Loss
+from dlock._telemetry import Hold, Subject, Switch
 from dlock._transport.request import Call
 from dlock._transport.subscriber import Subscription
 
@@ -55,6 +57,10 @@ class Holder:
         """Whether the holder runs on during the exit hooks, so that its hold has to stay."""
         return False
 
+    def frames(self) -> list[FrameType]:
+        """Where the holder is now, innermost first, to show where it is stuck."""
+        return []
+
 
 NOBODY = Holder(b"", b"")
 
@@ -82,7 +88,7 @@ class SessionEntry(Entry):
         self.parker: Parker | None = None  # of that call, while it may be parked
         self.grant: Grant | None = None
         self.subscription: Subscription | None = None
-        self.trace: Callable[[float, str | None], None] | None = None  # records the hold's span
+        self.trace: Hold | None = None
         self.visit_at = self.listen_at = math.inf
         self.loss_reported = False
 
@@ -102,9 +108,29 @@ class SessionEntry(Entry):
         subscription = self.subscription
         return subscription.stream if subscription else None
 
+    @property
+    def subject(self) -> Subject:
+        return Subject(self.options.name, self.options.kind, self.options.mode)
+
+    def age(self) -> float | None:
+        """For how long the entry has been held; None if it is not."""
+        return self.table.now() - self.granted_at if self.table.is_valid(self) else None
+
     def recheck(self) -> None:
         """Has Redis asked how the entry stands, because a message or a reply may have been lost."""
         self.table.apply(self, Entry.check_by, self.table.now())
+
+
+class _Stack:
+    """A holder's stack. The source lines are read only when it is logged, without the mutex."""
+
+    def __init__(self, holder: Holder) -> None:
+        lines = [(frame, frame.f_lineno or 0) for frame in reversed(holder.frames())]
+        self._summary = traceback.StackSummary.extract(iter(lines), lookup_lines=False)
+
+    def __str__(self) -> str:
+        lines = "".join(self._summary.format()).rstrip()
+        return f"\nThe holder is at (most recent call last):\n{lines}" if lines else ""
 
 
 # The entry that is behind a grant now. It changes across a wait on a condition.
@@ -121,10 +147,12 @@ class Table:
         self.pid = os.getpid()
 
     def is_valid(self, entry: SessionEntry) -> bool:
-        """Whether the entry is held. If its deadline has passed, it is lost from now on."""
+        """Whether the entry is held. If its time has passed, it is lost from now on."""
         if self.pid != os.getpid() and not self.session.closed:
             self.disown(Loss.FORKED)
-        if entry.state is HELD and (now := self.now()) >= entry.deadline:
+        if entry.state is HELD and (
+            (now := self.now()) >= entry.deadline or now >= entry.stalls_at
+        ):
             self.apply(entry, Entry.tick, now)
         return entry.state is HELD
 
@@ -214,6 +242,8 @@ class Table:
         entry.holder.on_change(entry)
         if entry.loss and not entry.loss_reported:
             self._report_loss(entry, entry.loss)
+        if entry.trace and state is not HELD and state is not SUSPENDED:
+            self._end_trace(entry, entry.trace)
         if state is LOST or state in FINAL:
             self._drop(entry)
         elif not self.session.closed:
@@ -235,8 +265,7 @@ class Table:
         if options.on_lost:
             add_callback(entry.grant, options.on_lost)
         if Switch.recorder and options.excludes:
-            about = options.name, options.kind, options.mode
-            entry.trace = Switch.recorder.hold(*about, entry.token)
+            entry.trace = Hold(Switch.recorder, entry.subject, entry.token, entry.age)
         now = self.now()
         entry.listen_at, entry.granted_at = now + _listen_after(options), now
 
@@ -245,23 +274,29 @@ class Table:
         if entry.grant:
             report_loss(entry.grant, call_back=not expected)
         entry.loss_reported = True
-        if loss is not Loss.CLOSED and not expected:
+        about = options.name, entry.token, loss.value
+        if loss is Loss.STALLED:
+            self.log(logging.WARNING, "lost %r (token %d): %s%s", *about, _Stack(entry.holder))
+        elif loss is not Loss.CLOSED and not expected:
             level = logging.WARNING if options.renew else logging.DEBUG
-            self.log(level, "lost %r (token %d): %s", options.name, entry.token, loss.value)
+            self.log(level, "lost %r (token %d): %s", *about)
+
+    def _end_trace(self, entry: SessionEntry, trace: Hold) -> None:
+        loss = None if entry.loss in (Loss.CLOSED, Loss.RELEASED_ELSEWHERE) else entry.loss
+        trace.end(self.now() - entry.granted_at, loss.value if loss else None)
+        # Until Redis has answered, a release may still reveal a loss.
+        if entry.loss or entry.state in FINAL:
+            trace.export_soon()
 
     def _drop(self, entry: SessionEntry) -> None:
         """Nothing more is due for the entry, unless it is lost and its holder then releases it."""
         self.entries.pop(entry.id, None)
-        if trace := entry.trace:
-            entry.trace, loss = None, entry.loss
-            on_purpose = loss is None or loss in (Loss.CLOSED, Loss.RELEASED_ELSEWHERE)
-            trace(self.now() - entry.granted_at, loss.value if loss and not on_purpose else None)
         if entry.subscription:
             entry.subscription.unfollow(entry, self.now())
         entry.subscription, entry.wait, entry.visit_at = None, None, math.inf
         if entry.state is not LOST:
-            # Both point back to the entry, and a cycle would have to wait for the collector.
-            entry.grant, entry.holder = None, NOBODY
+            # These point back to the entry, and a cycle would have to wait for the collector.
+            entry.grant, entry.holder, entry.trace = None, NOBODY, None
 
     def log(self, level: int, message: str, *args: object) -> None:
         """A log handler may be slow, or want the mutex, so it runs where it delays no renewal."""
@@ -274,3 +309,5 @@ class Table:
         self.session.closed = True
         for entry in self.entries.values():
             entry.lose(loss)
+            if entry.trace:
+                entry.trace.end(0.0, None)  # so that it is not kept for the gauges

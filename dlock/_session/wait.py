@@ -46,7 +46,10 @@ def check_wait(interrupt: object, on_queued: object) -> None:
 class Wait:
     """One call that may have to wait."""
 
-    __slots__ = ("_interrupt", "_name", "_parker", "_runtime", "deadline", "failed", "on_queued")
+    __slots__ = (
+        "_interrupt", "_name", "_parker", "_runtime", "deadline", "failed", "on_queued",
+        "timeout_after_restart",
+    )  # fmt: skip
 
     def __init__(
         self,
@@ -65,9 +68,16 @@ class Wait:
         # A call that fails sets this first, in a statement that a second Ctrl-C cannot precede.
         # The session then gives up the call's entries, should its own clean-up not get that far.
         self.failed = False
+        # If set, `restart_grace` is waited out, and the timeout starts again at its end. That is
+        # for a caller that would take a busy name to mean that someone else is doing the work.
+        self.timeout_after_restart: float | None = None
 
     def is_over(self) -> bool:
         return self._runtime.now() >= self.deadline
+
+    def note_restart_grace(self, until: float) -> None:
+        if self.timeout_after_restart is not None:
+            self.deadline = max(self.deadline, until + self.timeout_after_restart)
 
     def first_try(self) -> Deadline:
         """A first attempt gets most of `ANSWER_TIME`, however long this process was held up."""

@@ -85,6 +85,7 @@ class Loss(enum.Enum):
     """Why a hold ended without its holder's release. The values are for error messages."""
 
     EXPIRED = "its lease ran out"
+    STALLED = "it was held for max_hold without a heartbeat"
     BROKEN = "it was broken"
     MISSING = "Redis no longer has it; it was broken, or Redis lost its data"
     OVERWRITTEN = "its key has been taken over"
@@ -117,7 +118,8 @@ class Entry:
     __slots__ = (
         "count", "deadline", "fields", "free_at", "had_to_wait", "id", "loss", "message",
         "needs_own_token", "options", "owner", "pending", "released_elsewhere", "releases_sent",
-        "result", "send_at", "seq", "stamp", "state", "ticket", "token", "unanswered", "who",
+        "result", "send_at", "seq", "stalls_at", "stamp", "state", "ticket", "token", "unanswered",
+        "who",
     )  # fmt: skip
 
     release_fields = b""  # JSON that a kind adds to the release
@@ -143,6 +145,7 @@ class Entry:
         self.needs_own_token = False
         self.had_to_wait = False
         self.deadline = 0.0  # until when Redis is sure to keep the entry
+        self.stalls_at = math.inf  # when a hold passes its `max_hold`, unless progress is shown
         self.send_at = math.inf  # when the renewer is to send a renewal, or the release
         self.free_at = 0.0  # Redis is to keep others out until then, even after the release
         self.message: Status | None = None  # that the waiting caller has yet to look at
@@ -159,7 +162,7 @@ class Entry:
     def due(self) -> float:
         """When the passing of time next calls for a `tick`, or for a request."""
         if self.state is HELD or (self.state is QUEUED and not self.message):
-            return min(self.deadline, self.send_at)
+            return min(self.deadline, self.stalls_at, self.send_at)
         return self.send_at
 
     # Acquiring
@@ -209,6 +212,7 @@ class Entry:
             return
         self.token, self.released_elsewhere = int(grant.token), int(grant.released_elsewhere)
         self.result = self.result or int(grant.result)
+        self.stalls_at = now + self.options.max_hold
         self.state, self.message = TRANSITIONS[self.state]["grant"], None
         self.send_at = renew_at if self.options.renew else math.inf
 
@@ -245,8 +249,11 @@ class Entry:
                 self.lose(Loss.MISSING)  # a server that went back to a snapshot has granted again
 
     def tick(self, now: float) -> None:
-        """Acts on the deadline, if that has passed."""
-        if now >= self.deadline:
+        """Acts on the deadline, or on `max_hold`, if that has passed."""
+        if self.state is HELD and self.stalls_at <= min(now, self.deadline):
+            self.lose(Loss.STALLED)
+            self.remove(now)
+        elif now >= self.deadline:
             if self.state is HELD:
                 self.lose(Loss.EXPIRED)
             elif self.state is QUEUED and not self.message:
@@ -305,6 +312,16 @@ class Entry:
         """A server that has gone back to a snapshot has the entry waiting, or grants it again."""
         return status.role == HOLD and int(status.token) == self.token
 
+    def heartbeat(self, now: float) -> None:
+        """The holder shows progress. That brings back no hold whose time has passed."""
+        self.tick(now)
+        if self.state is HELD:
+            self.stalls_at = now + self.options.max_hold
+
+    def stop_max_hold(self) -> None:
+        """The time does not count until the next heartbeat, since the holder has to wait."""
+        self.stalls_at = math.inf
+
     def reenter(self) -> None:
         if self.state is HELD:
             self.count, self.seq = self.count + 1, self.seq + 1
@@ -345,7 +362,7 @@ class Entry:
     def remove(self, now: float) -> None:
         """Frees the name of a lost entry. The holder still has to release, and learns then."""
         if state := TRANSITIONS[self.state].get("remove"):
-            self._leave(state, now, self.count)
+            self._leave(state, now, self.count, send_at=now)
 
     def keep_until(self, when: float) -> None:
         self.free_at = max(self.free_at, when)
@@ -360,13 +377,14 @@ class Entry:
     def release_all(self, now: float) -> None:
         """The one way out, for a last release, a timeout, a cancellation and a close alike."""
         if state := TRANSITIONS[self.state].get("release"):
-            self._leave(state, now, self.released_elsewhere)  # the count at which `holds` is 0
+            count = self.released_elsewhere  # at which `holds` is 0
+            self._leave(state, now, count, send_at=now + HEAD_START)
 
-    def _leave(self, state: State, now: float, count: int) -> None:
+    def _leave(self, state: State, now: float, count: int, send_at: float) -> None:
         deadline = max(self.deadline, now)
         # No call comes between these assignments, so neither can Ctrl-C.
         self.state, self.count, self.seq = state, count, self.seq + 1
-        self.send_at, self.deadline = now + HEAD_START, deadline
+        self.send_at, self.deadline = send_at, deadline
         if not (self.stamp or self.unanswered):
             self.on_gone()
 

@@ -38,7 +38,9 @@ def resolve(
     else:
         deployment = from_client(server, flavour)
     if replicas is not None:
-        deployment = replace(deployment, replicas=_checks.integer(replicas, "replicas", 0))
+        _checks.integer(replicas, "replicas", 0)
+        if not memory.is_fake(deployment.endpoint.kind):  # which has no replicas to wait for
+            deployment = replace(deployment, replicas=replicas)
     if restart_grace is None or restart_grace is False:
         return deployment
     one_lease = restart_grace is True

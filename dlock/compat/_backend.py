@@ -61,7 +61,7 @@ def backend_of(
     backend, refusal = Backend(), None
     try:
         # A queue that is lost in a failover costs only the order, so replicas are not waited for.
-        backend.client = connect(client, lease=LEASE, replicas=0)
+        backend.client = connect(client, namespace="dlock", lease=LEASE, replicas=0)
     except (TypeError, ValueError, AttributeError) as error:
         refusal = error.with_traceback(None)
     with _registering:

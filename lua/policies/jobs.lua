@@ -56,6 +56,7 @@ local function end_job(entry)
   if entry.finished then
     policy.delete_job(job)
   else
+    job.returned = entry.attempt and now or job.returned -- from when its next wait is counted
     scheduler.insert(job, queue.prepend)
   end
   scheduler.occupy(job, -1)
@@ -80,7 +81,9 @@ function policy.attachment(entry)
   end
   local id = string.sub(job.id, 5)
   local payload = store.get_bytes('payload:' .. id)
-  local heading = string.format('%s %s %.0f %s', id, job.key, entry.attempt, job.text or '')
+  local waited = math.max(entry.since - (job.returned or math.floor(job.ticket / 1000)), 0)
+  local heading =
+    string.format('%s %s %.0f %s %.0f', id, job.key, entry.attempt, job.text or '', waited)
   return heading .. (#payload > MAX_ATTACHED and ' large\n' or '\n' .. payload)
 end
 

@@ -12,6 +12,7 @@ import time
 import pytest
 
 import dlock
+from dlock._primitives import campaign as core
 from support.waiting import BRIEF, PATIENCE, STEADY, eventually, takes, throughout
 
 
@@ -149,6 +150,115 @@ def test_an_outage_that_the_function_meets_ends_only_its_term(election, either):
 
     with election.start(either(work)):
         eventually(lambda: len(set(tokens)), 2)
+
+
+def test_another_locks_loss_ends_only_the_term(election, either):
+    lost, terms = dlock.LockLostError("it was broken", "other"), queue.SimpleQueue()
+    errors = [ExceptionGroup("of a task group", [lost]), lost]
+
+    def work(grant, stop):
+        terms.put(grant.token)
+        if errors:
+            raise errors.pop()
+        yield stop
+
+    with election.start(either(work)) as campaign:
+        assert len({terms.get(timeout=PATIENCE) for _ in range(3)}) == 3
+        assert (campaign.state, campaign.error.exceptions) == ("leading", (lost,))
+
+
+@pytest.mark.parametrize("error", [OSError("no database"), asyncio.CancelledError()], ids=repr)
+def test_with_retry_a_fleet_leads_again_after_a_passing_error(connect, either, caplog, error):
+    failed, working = set(), queue.SimpleQueue()
+
+    def replica(number):
+        def work(grant, stop):
+            if number not in failed:
+                failed.add(number)
+                raise error
+            working.put(number)
+            yield stop
+
+        return connect().election("name").start(either(work), retry=True)
+
+    campaigns = [replica(number) for number in range(3)]
+    leader = working.get(timeout=PATIENCE)
+    eventually(lambda: [campaign.error for campaign in campaigns], [error] * 3)
+    assert [c.state for c in campaigns] == [
+        "leading" if number == leader else "following" for number in range(3)
+    ]
+    assert [record.exc_info[1] for record in caplog.records if record.exc_info] == [error] * 3
+    for campaign in campaigns:
+        campaign.stop()  # which raises nothing
+        assert (campaign.state, campaign.error) == ("stopped", error)
+
+
+def test_the_pause_doubles_up_to_its_limit_and_stop_ends_it(election, either, caplog, monkeypatch):
+    monkeypatch.setattr(core, "LONGEST_PAUSE", 1.5)
+    starts = []
+
+    def work(grant, stop):
+        starts.append(time.monotonic())
+        raise KeyError
+        yield
+
+    def pauses():
+        return [record.args[1] for record in caplog.records if "queues again" in record.msg]
+
+    with election.start(either(work), retry=True):
+        eventually(lambda: len(pauses()) >= 3)
+        assert election.leader() is None or len(starts) > 3, "it resigns before it pauses"
+    assert pauses()[:3] == [0.5, 1, 1.5]
+    assert (starts[1] - starts[0] >= 0.5, starts[2] - starts[1] >= 1) == (True, True)
+
+
+def test_a_hung_leader_loses_its_term_and_queues_again_once_it_returns(client, connect, either):
+    answered, stops = threading.Event(), []
+
+    def work(grant, stop):
+        stops.append(stop)
+        yield answered
+
+    with client.election("name", max_hold=BRIEF).start(either(work)) as hung:
+        eventually(lambda: stops)
+        with connect().election("name").start() as rival:
+            eventually(lambda: (hung.state, rival.state), ("following", "leading"))
+            assert stops[0].is_set()
+            assert client.info("name").waiters == []
+            answered.set()
+            eventually(lambda: len(client.info("name").waiters), 1)
+            assert hung.error is None
+
+
+@pytest.mark.parametrize("outage", ["refuse", "blackhole"])
+def test_the_state_shows_an_outage_long_before_the_lease_ends(connect, election, proxy, outage):
+    with election.start() as leader:
+        eventually(lambda: leader.state, "leading")
+        with connect(proxy.url).election("name").start() as follower:
+            eventually(lambda: connect().info("name").waiters)
+            assert follower.state == "following"
+            getattr(proxy, outage)()
+            eventually(lambda: follower.state, "disconnected")
+            proxy.heal()
+            eventually(lambda: follower.state, "following")
+
+
+def test_the_state_of_one_that_has_never_reached_redis(connect, dead_url):
+    with connect(dead_url).election("name").start() as campaign:
+        eventually(lambda: campaign.state, "disconnected")
+    assert (campaign.state, campaign.error) == ("stopped", None)
+
+
+def test_the_state_and_error_of_one_that_has_failed(election, either):
+    def work(grant, stop):
+        raise KeyError
+        yield
+
+    campaign = election.start(either(work))
+    eventually(lambda: campaign.state, "failed")
+    with pytest.raises(KeyError) as raised:
+        campaign.stop()
+    assert (campaign.state, campaign.error) == ("failed", raised.value)
 
 
 def test_closing_the_client_ends_it(client, election, either):

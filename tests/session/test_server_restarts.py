@@ -1,5 +1,6 @@
 """A server that restarts empty, or from an old snapshot, or whose clock is stepped."""
 
+import asyncio
 import time
 from datetime import timedelta
 
@@ -38,6 +39,30 @@ def test_no_kind_of_hold_is_granted_within_the_grace(start_server, connect, capl
     assert client.latch("latch", 0).wait(0)  # which excludes nobody
     assert server.keys("*{name}") == set()
     eventually(lambda: caplog.text.count("restart_grace keeps names busy"), 1)
+
+
+@pytest.mark.parametrize("timeout", [None, 0.1])
+def test_replicas_that_skip_when_busy_wait_out_the_grace(
+    start_server, connect, spawn, flavor, timeout
+):
+    server, runs = start_server(), []
+
+    async def async_job():
+        runs.append(1)
+
+    def replica():
+        client = connect(server.url, restart_grace=STEADY)
+        raw = getattr(client, "raw", client)
+        once = raw.synchronized("job", if_busy="skip", timeout=timeout, at_least=PATIENCE)
+        return (
+            once(lambda: runs.append(1))()
+            if flavor == "threads"
+            else asyncio.run(once(async_job)())
+        )
+
+    for each in [spawn(replica) for _ in range(3)]:
+        each.result()
+    assert runs == [1]
 
 
 def test_a_forgotten_hold_has_run_out_before_the_next_is_granted(

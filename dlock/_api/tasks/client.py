@@ -38,20 +38,23 @@ class Client:
     `namespace`. A dead holder keeps its lock for `lease` seconds. A grant counts only once
     `replicas` replicas have it; by default under Sentinel or Cluster, all that are up. With
     `restart_grace`, a time or True for one lease, names count as busy until their server has been
-    up that long, so that holds which it forgot have run out.
+    up that long, so that holds which it forgot have run out. `max_hold` is the default for every
+    kind of lock but elections.
     """
 
     def __init__(
         self,
         server: Server | None = None,
         *,
-        namespace: str = "dlock",
+        namespace: str = _checks.DEFAULT_NAMESPACE,
         lease: Duration = 10.0,
         replicas: int | None = None,
         restart_grace: bool | Duration | None = None,
+        max_hold: Duration | None = None,
     ) -> None:
+        _checks.warn_of_ignored_namespace(namespace)
         deployment = resolve(server, redis.asyncio, replicas, restart_grace, lease)
-        self._sessions = Sessions(deployment, namespace, lease)
+        self._sessions = Sessions(deployment, namespace, lease, max_hold)
         self._defaults = self._sessions.defaults
 
     def lock(
@@ -63,13 +66,15 @@ class Client:
         renew: bool = True,
         owner: str | None = None,
         on_lost: Callable[[Grant], object] | None = None,
+        max_hold: Duration | None = None,
     ) -> Lock:
         """A reentrant mutex. With `fair`, waiters are served in the order of their arrival.
 
         With `renew`, the lease is renewed for as long as the lock is held. `owner` stands in for
         the calling task, also in other processes. `on_lost` is called with a grant that is lost.
+        A grant is lost once it has been held for `max_hold` with no `heartbeat()` or `extend()`.
         """
-        given = Arguments(fair, lease, renew, owner, on_lost)
+        given = Arguments(fair, lease, renew, owner, on_lost, max_hold)
         return Lock(self._sessions, ReentrantLock(lock.writer(self._defaults, name, given)))
 
     @overload
@@ -82,6 +87,7 @@ class Client:
         at_least: Duration | None = None,
         fair: bool = False,
         lease: Duration | None = None,
+        max_hold: Duration | None = None,
     ) -> Callable[[Callable[P, Awaitable[T]]], Callable[P, Steps[T]]]: ...
 
     @overload
@@ -94,6 +100,7 @@ class Client:
         at_least: Duration | None = None,
         fair: bool = False,
         lease: Duration | None = None,
+        max_hold: Duration | None = None,
     ) -> Callable[[Callable[P, Awaitable[T]]], Callable[P, Steps[T | None]]]: ...
 
     def synchronized(
@@ -105,6 +112,7 @@ class Client:
         at_least: Duration | None = None,
         fair: bool = False,
         lease: Duration | None = None,
+        max_hold: Duration | None = None,
     ) -> Callable[[Any], Any]:
         """Makes an async function hold a lock, whose `name` is filled in from its arguments.
 
@@ -113,7 +121,7 @@ class Client:
         there is a `timeout`. `at_least` keeps everyone out for that long from the start, so that a
         job which every replica schedules runs once.
         """
-        given = Arguments(fair, lease)
+        given = Arguments(fair, lease, max_hold=max_hold)
         made = Synchronized(self._defaults, name, given, timeout, if_busy, at_least)
         return functools.partial(decorate, self._sessions, made)
 
@@ -126,9 +134,10 @@ class Client:
         renew: bool = True,
         owner: str | None = None,
         on_lost: Callable[[Grant], object] | None = None,
+        max_hold: Duration | None = None,
     ) -> RWLock:
         """A pair of locks, `read` and `write`. The second is the same lock as `lock(name)`."""
-        given = self._defaults, name, Arguments(fair, lease, renew, owner, on_lost)
+        given = self._defaults, name, Arguments(fair, lease, renew, owner, on_lost, max_hold)
         return RWLock(self._sessions, lock.reader(*given), lock.writer(*given))
 
     def semaphore(
@@ -142,12 +151,13 @@ class Client:
         renew: bool = True,
         owner: str | None = None,
         on_lost: Callable[[Grant], object] | None = None,
+        max_hold: Duration | None = None,
     ) -> Semaphore:
         """Leased permits. They belong to the handle, so any task may return them.
 
         If `max_queue` others wait already, one who would have to wait gets `QueueFull`.
         """
-        given = Arguments(fair, lease, renew, owner, on_lost)
+        given = Arguments(fair, lease, renew, owner, on_lost, max_hold)
         options = lock.semaphore(self._defaults, name, given, permits, max_queue)
         return Semaphore(self._sessions, Permits(options))
 
@@ -161,13 +171,14 @@ class Client:
         max_queue: int | None = None,
         lease: Duration | None = None,
         on_lost: Callable[[Grant], object] | None = None,
+        max_hold: Duration | None = None,
     ) -> Gate:
         """Permits for which keys, such as tenants, take turns. The caller waits.
 
         At most `permits` run in all and `per_key` for one key, and a `rate` of (count, period)
         limits how many start. If `max_queue` of its key wait already, one more gets `QueueFull`.
         """
-        given = Arguments(lease=lease, on_lost=on_lost)
+        given = Arguments(lease=lease, on_lost=on_lost, max_hold=max_hold)
         scheduler = Scheduler(self._defaults, name, "gate", given, permits, per_key, rate)
         lock.share_permits(scheduler.options, max_queue)
         return Gate(self._sessions, scheduler)
@@ -182,9 +193,10 @@ class Client:
         max_queue: int | None = None,
         lease: Duration | None = None,
         on_lost: Callable[[Grant], object] | None = None,
+        max_hold: Duration | None = None,
     ) -> Jobs:
         """A gate at which the job waits, in Redis, and occupies no worker until it may run."""
-        given = Arguments(lease=lease, on_lost=on_lost)
+        given = Arguments(lease=lease, on_lost=on_lost, max_hold=max_hold)
         scheduler = Scheduler(self._defaults, name, "jobs", given, permits, per_key, rate)
         return Jobs(self._sessions, jobs.Jobs(scheduler, max_queue, Job))
 
@@ -197,9 +209,10 @@ class Client:
         renew: bool = True,
         owner: str | None = None,
         on_lost: Callable[[MultiGrant], object] | None = None,
+        max_hold: Duration | None = None,
     ) -> MultiLock:
         """All of the locks, or none. Multilocks cannot deadlock with each other."""
-        given = Arguments(fair, lease, renew, owner, on_lost)
+        given = Arguments(fair, lease, renew, owner, on_lost, max_hold)
         each = multilock.options(self._defaults, names, given)
         return MultiLock(self._sessions, OwnedMultiLock(each, on_lost, MultiGrant))
 
@@ -218,9 +231,20 @@ class Client:
         options = barrier.options(self._defaults, name, parties, action)
         return Barrier(self._sessions, options, action, _checks.patience(timeout))
 
-    def election(self, name: str, value: str = "", *, lease: Duration | None = None) -> Election:
-        """A leader section. `value` is what others see of this candidate while it leads."""
-        return Election(self._sessions, election.options(self._defaults, name, value, lease))
+    def election(
+        self,
+        name: str,
+        value: str = "",
+        *,
+        lease: Duration | None = None,
+        max_hold: Duration | None = None,
+    ) -> Election:
+        """A leader section. `value` is what others see of this candidate while it leads.
+
+        A leader loses its term once it has gone `max_hold` without a `grant.heartbeat()`.
+        """
+        options = election.options(self._defaults, name, value, lease, max_hold)
+        return Election(self._sessions, options)
 
     async def info(self, name: str) -> Info | None:
         """How a name of any kind stands; None if it is not in use."""

@@ -131,11 +131,13 @@ class Campaign(BaseCampaign[Grant]):
             await self.stop()
 
     async def _run(self) -> None:
+        task = asyncio.current_task()  # an eager task factory runs this before `_task` is set
+        assert task
         try:
-            await self._sessions.as_caller(self._steps)
+            await self._sessions.as_caller(self._steps, task.cancelling)
         except (Exception, asyncio.CancelledError) as error:
             # The function may have passed on another task's cancellation.
-            if isinstance(error, asyncio.CancelledError) and self._task.cancelling():
+            if isinstance(error, asyncio.CancelledError) and task.cancelling():
                 raise
             self._campaign.fail(error)
 

@@ -41,17 +41,23 @@ class Election(Named):
         )
 
     def start(
-        self, fn: Callable[[Grant, threading.Event], object] | None = None
+        self,
+        fn: Callable[[Grant, threading.Event], object] | None = None,
+        *,
+        retry: bool = False,
     ) -> leading.Campaign:
         """Campaigns in a background thread, and runs `fn(grant, stop)` there in each term.
 
         The event `stop` is set when the lead is lost or the campaign is stopped, and `fn` should
         then return: nothing else ends it. If it returns sooner, the term goes on.
+
+        An error in `fn` ends the campaign. With `retry` it is logged and ends only the term, and
+        the campaign queues again after a pause that doubles from 0.5 to 30 seconds.
         """
         if fn is not None:
             campaign.check_work(fn)
         work = None if fn is None else leading.as_work(fn)
-        return leading.Campaign(self._sessions, campaign.Campaign(self._options, work))
+        return leading.Campaign(self._sessions, campaign.Campaign(self._options, work, bool(retry)))
 
     def leader(self, timeout: Duration | None = 0) -> Leader | None:
         """Who leads, as Redis sees it; None if nobody does within `timeout`."""

@@ -81,7 +81,7 @@ class Campaign(BaseCampaign[Grant]):
     def _run(self) -> None:
         atexit.register(hook := lambda: self._end(ANSWER_TIME))
         try:
-            self._sessions.as_caller(self._steps)
+            self._sessions.as_caller(self._steps, lambda: False)
         except BaseException as error:
             self._campaign.fail(error)
         finally:

@@ -53,7 +53,10 @@ class BaseLock(Holdable[GrantT]):
         return Hold(self, _checks.timeout(timeout))
 
     def extend(self, seconds: Duration | None = None) -> None:
-        """Renews now, so that the hold lasts for at least `seconds`, or one lease."""
+        """Renews now, so that the lease lasts for at least `seconds`, or starts afresh.
+
+        It also counts as a heartbeat, from which `max_hold` is counted.
+        """
         return self._sessions.as_caller(self._owned.extend, _checks.extension(seconds))
 
     def owned(self) -> bool:
@@ -311,9 +314,11 @@ def decorate(
 
     @functools.wraps(function)
     def synchronized(*args: P.args, **kwargs: P.kwargs) -> T | None:
-        mutex, grant = Lock(sessions, ReentrantLock(options_of(args, kwargs))), None
+        hold = Lock(sessions, ReentrantLock(options_of(args, kwargs))).hold(given.timeout)
+        # Or just after Redis has started, every replica would skip, and the job run nowhere.
+        hold._outlasts_restart, grant = given.skips, None
         try:
-            with mutex.hold(given.timeout) as grant:
+            with hold as grant:
                 run(given.begin(grant))
                 return guard.check_result(function, function(*args, **kwargs))
         except AcquireTimeout:
