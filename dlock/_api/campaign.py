@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
-from dlock._owners.owned import ReentrantLock
+from dlock._owners.kinds import ReentrantLock
 from dlock._owners.ownership import Caller
 from dlock._primitives import campaign
 from dlock._runtime.base import Steps

@@ -6,7 +6,8 @@ hold already to let them in again. This folder turns such calls into explicit on
 
     flows.py      tells apart the flows of control that share one thread
     ownership.py  records who took each grant, and finds a caller's grants again
-    owned.py      acquires, re-enters and releases one name for the caller
+    owned.py      finds the caller's holds on one name, to count, extend or release them
+    kinds.py      what differs between permits, reentrant locks, conditions and jobs
     multilock.py  does the same for several names
     blocks.py     pairs the end of a `with` block with its start
     deadlock.py   refuses a wait that would stop the holder's own thread

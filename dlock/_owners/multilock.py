@@ -8,7 +8,8 @@ from typing import Any, Self
 
 from dlock._errors import DlockError
 from dlock._owners.flows import Scope
-from dlock._owners.owned import CallersRelease, ReentrantLock
+from dlock._owners.kinds import ReentrantLock
+from dlock._owners.owned import CallersRelease
 from dlock._owners.ownership import Caller, Ownership
 from dlock._primitives import multilock
 from dlock._primitives.multilock import Group, MultiGrant, group_of

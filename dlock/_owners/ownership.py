@@ -264,7 +264,7 @@ class Registry:
 
     def remove(self, ownership: Ownership) -> None:
         if ownership.is_listed:
-            where = key, _ = ownership.listing_key
+            where = key, _ = listing_key(ownership.handle.options, ownership.caller)
             listed = self.by_owner.get(where, ())
             if listed == (ownership,):
                 del self.by_owner[where]

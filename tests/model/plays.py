@@ -5,8 +5,8 @@ import contextlib
 import math
 
 import dlock
+from dlock._owners.kinds import JobTaker, OwnedCondition, Permits, ReentrantLock
 from dlock._owners.multilock import OwnedMultiLock
-from dlock._owners.owned import JobTaker, OwnedCondition, Permits, ReentrantLock
 from dlock._primitives import barrier, jobs, latch, lock, multilock
 from dlock._primitives.scheduler import Scheduler, gate_fields
 from dlock._protocol.options import Arguments, Defaults

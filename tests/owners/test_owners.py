@@ -5,6 +5,7 @@ import contextlib
 import contextvars
 import functools
 import gc
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -633,3 +634,31 @@ def test_a_decorator_in_the_wrong_order_is_refused(lock, descriptor):
 def test_a_guarded_function_may_return_lazy_values(lock):
     assert list(lock.hold()(lambda: (n for n in range(2)))()) == [0, 1]
     assert list(lock.hold()(lambda: map(str, range(2)))()) == ["0", "1"]
+
+
+def test_threads_that_end_blocks_of_other_threads_each_end_a_different_one(connect, spawn):
+    read, count = connect().rwlock("name").read, 20
+    entered, leaving = threading.Barrier(count + 1), threading.Barrier(count)
+    done = threading.Event()
+
+    def enter():
+        read.__enter__()
+        entered.wait(PATIENCE)
+        done.wait(PATIENCE)
+
+    def leave():
+        leaving.wait(PATIENCE)
+        read.__exit__(None, None, None)
+
+    for _ in range(count):
+        spawn(enter)
+    entered.wait(PATIENCE)
+    interval = sys.getswitchinterval()
+    sys.setswitchinterval(1e-5)
+    try:
+        for leaver in [spawn(leave) for _ in range(count)]:
+            leaver.result()
+        assert not read.locked()
+    finally:
+        sys.setswitchinterval(interval)
+        done.set()

@@ -9,9 +9,10 @@ import time
 import pytest
 
 import dlock
+from dlock._session.release import Release
 from session.test_cost import settled
 from support.proxy import is_script
-from support.waiting import BRIEF, LONG, STEADY, eventually, throughout
+from support.waiting import BRIEF, LONG, PATIENCE, STEADY, eventually, throughout
 
 
 @pytest.fixture
@@ -301,3 +302,21 @@ def test_a_job_is_not_finished_by_a_worker_that_has_given_up_on_its_lease(connec
     with pytest.raises(dlock.LockLostError):
         work()
     assert run_one(jobs) == ("a", 2)
+
+
+@pytest.mark.threads
+def test_a_claim_that_comes_as_the_workers_block_ends_is_no_loss(connect, monkeypatch):
+    jobs, other = connect().jobs("jobs", 2), connect().jobs("jobs", 2)
+    jobs.submit("payload")
+    begin = Release.begin
+
+    def claim_and_begin(release):
+        monkeypatch.undo()
+        with other.claim(job.id, job.grant.token):
+            assert job.grant.lost.wait(PATIENCE)
+        return begin(release)
+
+    with jobs.take() as job:
+        monkeypatch.setattr(Release, "begin", claim_and_begin)
+    assert job.grant.lost.is_set()
+    assert (jobs.stats().waiting, jobs.stats().running) == (0, 0)

@@ -117,3 +117,20 @@ def test_a_job_whose_payload_cannot_be_fetched_is_given_back(connect, start_serv
     with pytest.raises(dlock.UnavailableError):
         take(connect(proxy.url).jobs("jobs", 20))
     eventually(lambda: direct.stats().waiting, 1)
+
+
+def test_a_workers_timeout_covers_the_fetch(connect, start_server, start_proxy, spawn):
+    server = start_server()
+    proxy = start_proxy(server)
+    connect(server.url).jobs("jobs", 20).submit(bytes(2000))
+    jobs, trap = connect(proxy.url, lease=600).jobs("jobs", 20), proxy.hold_request(is_fetch)
+
+    def fail_to_take():
+        with pytest.raises(dlock.UnavailableError), jobs.take(1):
+            pass
+
+    worker = spawn(fail_to_take)
+    trap.wait()
+    proxy.blackhole()
+    with takes(0, 4 + SLACK):  # without a timeout, it would go on for a minute
+        worker.result()

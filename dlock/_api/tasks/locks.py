@@ -13,8 +13,9 @@ from dlock._api.tasks.grants import Grant, MultiGrant
 from dlock._checks import Duration
 from dlock._errors import AcquireTimeout
 from dlock._info import Info
+from dlock._owners.kinds import OwnedCondition, ReentrantLock
 from dlock._owners.multilock import OwnedMultiLock
-from dlock._owners.owned import OneName, OwnedCondition, ReentrantLock, try_acquire
+from dlock._owners.owned import OneName, try_acquire
 from dlock._primitives import info, lock, multilock
 from dlock._primitives.synchronized import Synchronized
 from dlock._protocol.options import Options

@@ -9,7 +9,7 @@ from dlock._api.tasks.locks import Hold, NamedLock
 from dlock._api.tasks.synchronizers import Named
 from dlock._checks import Duration
 from dlock._info import Info, Stats
-from dlock._owners.owned import JobTaker, Permits
+from dlock._owners.kinds import JobTaker, Permits
 from dlock._primitives import info, jobs
 from dlock._primitives.scheduler import UNSET, Rate, Scheduler, Unset, gate_fields
 from dlock._runtime.base import Steps

@@ -18,8 +18,8 @@ from dlock._api.threads.scheduled import Gate, Job, Jobs
 from dlock._api.threads.synchronizers import Barrier, Latch
 from dlock._checks import Duration
 from dlock._info import Info, Party, ServerInfo
+from dlock._owners.kinds import Permits, ReentrantLock
 from dlock._owners.multilock import OwnedMultiLock
-from dlock._owners.owned import Permits, ReentrantLock
 from dlock._primitives import admin, barrier, checkup, election, jobs, latch, lock, multilock
 from dlock._primitives.scheduler import Rate, Scheduler
 from dlock._primitives.synchronized import Synchronized

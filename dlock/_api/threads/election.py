@@ -15,7 +15,7 @@ from dlock._api.threads.locks import Lock
 from dlock._api.threads.synchronizers import Named
 from dlock._checks import Duration
 from dlock._info import Leader
-from dlock._owners.owned import ReentrantLock
+from dlock._owners.kinds import ReentrantLock
 from dlock._primitives import campaign, election
 from dlock._runtime.base import T
 

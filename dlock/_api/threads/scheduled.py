@@ -10,7 +10,7 @@ from dlock._api.threads.locks import Hold, NamedLock
 from dlock._api.threads.synchronizers import Named
 from dlock._checks import Duration
 from dlock._info import Info, Stats
-from dlock._owners.owned import JobTaker, Permits
+from dlock._owners.kinds import JobTaker, Permits
 from dlock._primitives import info, jobs
 from dlock._primitives.scheduler import UNSET, Rate, Scheduler, Unset, gate_fields
 from dlock._session import grant as core
