@@ -108,6 +108,54 @@ def test_no_update_is_lost(run, before, script):
     assert run(textwrap.dedent(script) + "\nprint(count[0])", before) == "20"
 
 
+HANG_IN_A_GREENLET = """
+import logging, socket
+import gevent
+logging.basicConfig(stream=sys.stdout)
+near, far = socket.socketpair()
+reading = threading.Event()
+
+def stuck_in_a_read(*_):
+    reading.set()
+    near.recv(1)
+
+def hold():
+    try:
+        with client.lock("name", max_hold=1.5):
+            stuck_in_a_read()
+    except dlock.LockLostError:
+        print("the holder was told")
+
+def lead():
+    with client.election("leader", max_hold=1.5).start(stuck_in_a_read, retry=True):
+        reading.wait()
+
+holder = {start}
+reading.wait()
+with {rival}:
+    print("the rival got in")
+    far.close()
+    holder.join()
+"""
+
+
+@pytest.mark.parametrize("late", [False, True], ids=["patched first", "patched late"])
+@pytest.mark.parametrize(
+    ("start", "rival"),
+    [
+        pytest.param("gevent.spawn(hold)", "lock.hold(15)", id="greenlet"),
+        pytest.param("threading.Thread(target=hold); holder.start()", "lock.hold(15)", id="thread"),
+        pytest.param("gevent.spawn(lead)", "client.election('leader').lead(15)", id="campaign"),
+    ],
+)
+def test_max_hold_passes_on_a_stuck_greenlets_lock_and_shows_its_stack(run, late, start, rival):
+    script = HANG_IN_A_GREENLET.format(start=start, rival=rival)
+    output = run(GEVENT + script) if late else run(script, GEVENT)
+    assert "the rival got in" in output
+    assert "in stuck_in_a_read" in output.partition("without a heartbeat")[2]
+    assert ("the holder was told" in output) == ("lead" not in start)
+
+
 def test_greenlets_with_patched_sockets_alone_are_refused(run):
     before = QUIET + "import gevent.monkey; gevent.monkey.patch_all(thread=False)"
     script = """
