@@ -67,9 +67,12 @@ async def try_acquire(
     on_queued: OnQueued | None,
     count: int,
     fields: bytes,
+    wait_out_restart: bool,
 ) -> bool:
     """A bare acquire."""
     wait = Wait(caller.session.runtime, owned.options.name, timeout, interrupt, on_queued)
+    if wait_out_restart:
+        wait.timeout_after_restart = timeout
     return await owned.acquire(caller, wait, count, fields, None) is not None
 
 

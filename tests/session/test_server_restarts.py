@@ -7,7 +7,7 @@ from datetime import timedelta
 import pytest
 
 import dlock
-from support import faults
+from support import faults, kinds
 from support.topologies import Cluster, Sentinels, say
 from support.waiting import BRIEF, PATIENCE, SLACK, STEADY, eventually, takes, throughout
 
@@ -63,6 +63,21 @@ def test_replicas_that_skip_when_busy_wait_out_the_grace(
     for each in [spawn(replica) for _ in range(3)]:
         each.result()
     assert runs == [1]
+
+
+def test_an_acquire_can_wait_out_the_grace_and_still_give_up_on_a_holder(
+    start_server, connect, spawn
+):
+    server = start_server()
+
+    def twice(kind):
+        first, second = (
+            kinds.handle(connect(server.url, restart_grace=STEADY), kind, kind) for _ in range(2)
+        )
+        return [lock.acquire(False, wait_out_restart=True) for lock in (first, second)]
+
+    tries = [spawn(twice, kind) for kind in ("write", "semaphore", "gate", "multilock")]
+    assert [each.result() for each in tries] == [[True, False]] * 4
 
 
 def test_a_forgotten_hold_has_run_out_before_the_next_is_granted(

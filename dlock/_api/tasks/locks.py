@@ -37,12 +37,16 @@ class BaseLock(Holdable[GrantT]):
         *,
         interrupt: Interrupt | None = None,
         on_queued: OnQueued | None = None,
+        wait_out_restart: bool = False,
     ) -> Steps[bool]:
         """Takes one hold. False only ever means that the lock was busy.
 
         Setting `interrupt` ends the wait. If it has to wait, it calls `on_queued(place)` once.
+        With `wait_out_restart`, a `restart_grace` is waited out, and the timeout counts from its
+        end. That is for a caller that takes False to mean that someone else is doing the work.
         """
-        return self._acquire(_checks.timeout(timeout, blocking), interrupt, on_queued)
+        span = _checks.timeout(timeout, blocking)
+        return self._acquire(span, interrupt, on_queued, wait_out_restart)
 
     def release(self) -> Steps[None]:
         """Gives back one hold. The last frees the lock. Raises `LockLostError` if it was lost.
@@ -88,13 +92,14 @@ class BaseLock(Holdable[GrantT]):
         timeout: float,
         interrupt: Interrupt | None,
         on_queued: OnQueued | None,
+        wait_out_restart: bool,
         count: int = 1,
         fields: bytes = b"",
     ) -> Steps[bool]:
         if interrupt is not None or on_queued is not None:
             check_wait(interrupt, on_queued)
         return self._sessions.as_caller(
-            try_acquire, self._owned, timeout, interrupt, on_queued, count, fields
+            try_acquire, self._owned, timeout, interrupt, on_queued, count, fields, wait_out_restart
         )
 
 
@@ -209,11 +214,12 @@ class Semaphore(NamedLock):
         permits: int = 1,
         interrupt: Interrupt | None = None,
         on_queued: OnQueued | None = None,
+        wait_out_restart: bool = False,
     ) -> Steps[bool]:
         """Takes all of the permits, or none. False only ever means that too few were free."""
         span = _checks.timeout(timeout, blocking)
         count = _checks.integer(permits, "permits", most=self.permits)
-        return self._acquire(span, interrupt, on_queued, count)
+        return self._acquire(span, interrupt, on_queued, wait_out_restart, count)
 
     def release(self, permits: int = 1, *, grant: core.Grant | None = None) -> Steps[None]:
         """Returns permits: those of `grant`, else the caller's newest, else the handle's oldest."""

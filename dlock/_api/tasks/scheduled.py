@@ -66,10 +66,12 @@ class Gate(Limited, NamedLock):
         priority: int = 0,
         interrupt: Interrupt | None = None,
         on_queued: OnQueued | None = None,
+        wait_out_restart: bool = False,
     ) -> Steps[bool]:
         """Takes a permit for `key`. False only ever means that its turn did not come in time."""
         span = _checks.timeout(timeout, blocking)
-        return self._acquire(span, interrupt, on_queued, 1, gate_fields(key, priority))
+        fields = gate_fields(key, priority)
+        return self._acquire(span, interrupt, on_queued, wait_out_restart, 1, fields)
 
     def release(self, *, grant: core.Grant | None = None) -> Steps[None]:
         """Returns a permit: that of `grant`, else the caller's newest, else the handle's oldest."""
