@@ -40,7 +40,8 @@ def assert_fails_politely(result, status):
 
 
 def test_the_demo_tells_its_story_on_a_server_of_its_own():
-    result = run("demo")  # DLOCK_URL names a dead port, and must be ignored
+    # DLOCK_URL names a dead port, and must be ignored. No client may warn of DLOCK_NAMESPACE.
+    result = run("demo", DLOCK_NAMESPACE="shop")
     assert (result.returncode, result.stderr) == (0, "")
     out = result.stdout
     assert re.search(r"without the lock +\$4,000 +\$[\d,]+ +\$[\d,]+ lost", out)

@@ -1,5 +1,6 @@
 """--url, and the options that go wherever it does."""
 
+import os
 import subprocess
 
 import pytest
@@ -7,7 +8,7 @@ from click.testing import CliRunner
 
 import dlock
 from dlock.cli import main
-from support.commands import Commands
+from support.commands import DLOCK, Commands
 from support.waiting import PATIENCE
 
 COMMANDS = ["ls", "show a", "top", "break -y a", "deadlocks", "doctor", "run a -- true", "demo"]
@@ -105,6 +106,16 @@ def test_the_environment_gives_the_default_namespace(given, dead_url, line, valu
     assert given["namespace"] == expected
 
 
+@pytest.mark.parametrize("line", COMMANDS)
+def test_no_command_warns_that_the_variable_is_ignored(dead_url, line):
+    command, *args = line.split()
+    argv = [*DLOCK, command, "--url", dead_url, "--namespace", "dlock", *args]
+    env = os.environ | {"DLOCK_NAMESPACE": "shop"}
+    done = subprocess.run(argv, env=env, check=False, capture_output=True, text=True)
+    assert done.returncode == 69
+    assert "DLOCK_NAMESPACE" not in done.stderr
+
+
 def test_a_bad_namespace_from_the_environment_is_traced_to_it():
     result = CliRunner().invoke(main, ["ls"], env={"DLOCK_NAMESPACE": "{a}"})
     assert result.exit_code == 2
@@ -113,5 +124,7 @@ def test_a_bad_namespace_from_the_environment_is_traced_to_it():
 
 def test_the_library_takes_no_namespace_from_the_environment(url, namespace, monkeypatch):
     monkeypatch.setenv("DLOCK_NAMESPACE", namespace)
-    with dlock.Client(url) as client, client.lock(namespace):
+    with pytest.warns(UserWarning, match="DLOCK_NAMESPACE"):
+        client = dlock.Client(url)
+    with client, client.lock(namespace):
         assert Commands(url, "dlock").json("show", namespace)["holders"]

@@ -32,7 +32,7 @@ def command(target: Target) -> None:
         setup = Setup(replace(target, url=url), prefix=f"demo-{secrets.token_hex(8)}")
         client = stack.enter_context(setup.target.connect())
         try:
-            store = stack.enter_context(open_store(url))
+            store = stack.enter_context(open_store(setup.target))
         except ValueError:
             raise click.UsageError(
                 "the demo needs a server that processes can share: "

@@ -49,30 +49,30 @@ class Worker:
     store: Store
 
 
-def open_store(url: str) -> Store:
+def open_store(target: Target) -> Store:
     """A redis-py client, for the balance. Raises ValueError if redis-py cannot serve the URL."""
-    url = re.sub("^valkey", "redis", url)
+    url = re.sub("^valkey", "redis", str(target.url))
     timeouts: dict[str, Any] = {"socket_timeout": 5, "socket_connect_timeout": 5}
     scheme, sentinel, rest = url.partition("+sentinel://")
     if sentinel:
-        return redis.Redis.from_url(f"{scheme}://{_with_primary_address(url, rest)}", **timeouts)
+        return redis.Redis.from_url(f"{scheme}://{_with_primary_address(target, rest)}", **timeouts)
     store = redis.Redis.from_url(url, **timeouts)
-    if _server(url).topology == "cluster":
+    if _server(target).topology == "cluster":
         return redis.RedisCluster.from_url(url, **timeouts)
     return store
 
 
-def _server(url: str) -> dlock.ServerInfo:
-    with dlock.Client(url) as client:
+def _server(target: Target) -> dlock.ServerInfo:
+    with dlock.Client(target.url, namespace=target.namespace) as client:
         return client.servers()[0]
 
 
-def _with_primary_address(url: str, rest: str) -> str:
+def _with_primary_address(target: Target, rest: str) -> str:
     """A Sentinel URL after its scheme, with the primary in place of the Sentinels and service."""
     rest, _, query = rest.partition("?")
     credentials, at, rest = rest.rpartition("@")
     db = "".join(rest.split("/")[2:])
-    host, _, port = _server(url).address.rpartition(":")
+    host, _, port = _server(target).address.rpartition(":")
     host = f"[{host}]" if ":" in host else host
     options = [option for option in query.split("&") if not option.startswith("sentinel_")]
     return f"{credentials}{at}{host}:{port}/{db}?{'&'.join(options)}"
@@ -145,7 +145,7 @@ class WorkerPool:
 def _serve(name: str, setup: Setup, pipe: Connection) -> None:
     with (
         setup.target.connect() as client,
-        open_store(str(setup.target.url)) as store,
+        open_store(setup.target) as store,
         suppress(EOFError, ConnectionError),  # the demo has gone
     ):
         worker = Worker(name, setup, client, store)
