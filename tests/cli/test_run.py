@@ -6,14 +6,16 @@ import re
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
 
 from dlock.cli import main
+from support import kinds
 from support.processes import Child
-from support.waiting import LONG, PATIENCE, STEADY, eventually, takes
+from support.waiting import LONG, PATIENCE, SLACK, STEADY, eventually, takes, throughout
 
 linux = pytest.mark.skipif(sys.platform != "linux", reason="needs /proc or Linux's signals")
 
@@ -176,6 +178,9 @@ def test_a_script_without_an_interpreter_line_is_run_by_sh(run, tmp_path):
         ("-w nan name true", "not a time"),
         ("--lease 50ms name true", "from 0.1s to 7d"),
         ("--lease 10 --grace 1m name true", "--lease 120s or more"),
+        ("--max-hold 0 name true", "'--max-hold': it must be from"),
+        ("--max-hold -1 name true", "not a time"),
+        ("--max-hold inf name true", "not a time"),
         ("-s --permits 2 name true", "only one of"),
         ("-n -w 1 name true", "only one of"),
         ("--permits 0 name true", "permits must be"),
@@ -368,6 +373,98 @@ def test_the_command_is_gone_before_the_next_holder_enters(run, proxy, lock, fau
     assert lock.locked()
 
 
+KINDS = {
+    "write": [],
+    "read": ["--shared"],
+    "semaphore": ["--permits", 1],
+    "gate": ["--gate", "--permits", 1],
+}
+
+
+@linux
+@pytest.mark.parametrize(("kind", "args"), [*KINDS.items(), ("write", ["--owner", "job-42"])])
+def test_max_hold_passes_the_lock_on_as_soon_as_a_hung_command_is_dead(run, client, kind, args):
+    rival = kinds.obstacle(client, kind, "name")
+    job = run(*args, "--max-hold", 1, "--grace", 1, sh=STUBBORN)
+    pids = job.pids()
+    with takes(at_least=1, at_most=2 + SLACK):
+        assert rival.acquire(timeout=PATIENCE)
+    assert gone(pids)
+    assert job.wait() == 75
+    assert job.err == "dlock: 'name': --max-hold 1s has passed; ending the command\n"
+
+
+def test_max_hold_gives_the_command_its_full_time_after_a_wait_and_then_term(run, lock):
+    script = "trap 'echo TERM; exit 0' TERM; while :; do sleep 0.05; done"
+    with lock:
+        job = run("--lease", 2, "--grace", "500ms", "--max-hold", 3, sh=script)
+        eventually(lock.queue_length, 1)
+        time.sleep(1)
+        released = time.monotonic()
+    assert job.line() == "TERM"
+    assert 3 <= time.monotonic() - released < 3 + SLACK
+    assert job.wait() == 75
+    assert "--max-hold" in job.err
+    assert not lock.locked()
+
+
+@linux
+def test_a_command_that_ends_within_max_hold_keeps_its_status(run):
+    job = run("--max-hold", 2, "--grace", "1m", sh="exec 3<&0; cat <&3 & echo $!; exit 3")
+    left = job.pids()
+    assert job.wait() == 3
+    assert gone(left)
+    assert "--max-hold" not in job.err
+
+
+@linux
+def test_max_hold_ends_the_command_of_a_stopped_dlock(run, lock):
+    job = run("--max-hold", 1, "--grace", "200ms", sh=STUBBORN)
+    pids = job.pids()
+    job.pause()
+    eventually(lambda: gone(pids))
+    assert lock.locked()
+    job.resume()
+    assert job.wait() == 75
+    assert "--max-hold" in job.err
+    assert not lock.locked()
+
+
+@linux
+def test_max_hold_frees_the_lock_of_a_dlock_that_is_stuck_on_a_full_stderr(run, lock):
+    job = run("--lease", 2, "--max-hold", 1, sh="trap '' TERM; echo $$; exec yes >&2")
+    pids = job.pids()
+    assert lock.acquire(timeout=PATIENCE)
+    assert gone(pids)
+    assert job.process.poll() is None
+    assert job.finish() == 75
+
+
+def test_hold_at_least_outlasts_max_hold(run, lock):
+    assert run("--max-hold", "100ms", "--hold-at-least", "1h", sh=HOLDS).wait() == 75
+    (holder,) = lock.info().holders
+    assert holder.cooling_down
+    assert holder.expires_in > 3600 - PATIENCE
+
+
+@pytest.mark.parametrize(
+    "args", [["-n"], ["-w", "100ms"], ["-n", *KINDS["semaphore"]], ["-n", *KINDS["gate"]]]
+)
+def test_replicas_that_skip_with_status_0_wait_out_a_restart_and_one_runs(run, start_server, args):
+    url, args = start_server().url, [*args, "-E", 0, "--restart-grace", 4]
+    jobs = [run(*args, sh="echo ran; read _; exit 3", server=url) for _ in range(3)]
+    eventually(lambda: [job.process.poll() for job in jobs].count(0), 2)
+    outcomes = sorted((job.finish(), job.out) for job in jobs)
+    assert outcomes == [(0, ""), (0, ""), (3, "ran\n")]
+
+
+def test_a_signal_ends_the_wait_for_a_restart(run, start_server):
+    job = run("-n", "-E", 0, "--restart-grace", "1h", sh="echo ran", server=start_server().url)
+    assert "has just started" in job.process.stderr.readline()
+    job.signal(signal.SIGTERM)
+    assert (job.finish(), job.out) == (143, "")
+
+
 # Each but the first is in a group of its own: under timeout(1), a shell's job, and an orphan.
 SCATTERED = """
 exec 3<&0; echo $PPID
@@ -409,6 +506,7 @@ def test_a_killed_watchdogs_descendants_are_gone_before_the_next_holder_enters(r
     os.kill(watchdog, signal.SIGKILL)
     assert waiter.result()
     assert job.wait() == 137
+    assert "the watchdog process died" in job.err
 
 
 @linux
@@ -442,8 +540,34 @@ def test_a_failed_release_keeps_the_commands_status(run, start_server):
     assert "left to its lease" in job.err
 
 
+@pytest.mark.parametrize("fault", ["pause", "kill"])
+@pytest.mark.parametrize("args", [[], KINDS["gate"], ["--owner", "a", "--hold-at-least", "1m"]])
+def test_an_outage_at_the_end_soon_gives_the_commands_status(run, start_server, fault, args):
+    server = start_server()
+    job = run(*args, sh=f"{HOLDS}; exit 3", server=server.url)
+    job.pids()
+    getattr(server, fault)()
+    with takes(at_most=1 + SLACK):
+        assert job.finish() == 3
+    assert job.err.count("dlock: ") == 1
+    assert "left to its lease" in job.err
+
+
+def test_a_cooldown_beyond_the_lease_reaches_redis_after_an_outage(run, start_server, stage):
+    server = start_server()
+    job = run("--hold-at-least", "1h", sh=HOLDS, server=server.url)
+    job.pids()
+    server.pause()
+    print(file=job.process.stdin, flush=True)
+    throughout(2, lambda: job.process.poll() is None)
+    server.resume()
+    assert (job.finish(), job.err) == (0, "")
+    (holder,) = stage.connect(server.url, flavor="threads").info("name").holders
+    assert holder.expires_in > 3600 - 2 * PATIENCE
+
+
 def test_a_release_that_hangs_can_be_interrupted(run, proxy):
-    job = run(sh=HOLDS, server=proxy.url)
+    job = run("--hold-at-least", "1h", sh=HOLDS, server=proxy.url)
     job.pids()
     proxy.blackhole()
     sent = proxy.scripts()

@@ -10,9 +10,10 @@ supervisor
     command, and suspends itself when the command is suspended.
 
 watchdog
-    Starts the command, and sends it TERM and then KILL if the lease is about to end or the lock
-    is lost. A thread of the supervisor could not do that once the supervisor had been killed or
-    suspended. The watchdog runs no threads and blocks every signal that it does not need.
+    Starts the command, and sends it TERM and then KILL if the lease is about to end, the lock is
+    lost, or --max-hold has passed. A thread of the supervisor could not do that once the
+    supervisor had been killed or suspended. The watchdog runs no threads and blocks every signal
+    that it does not need.
 
 command
     The user's program. In a group of its own, it can be signalled together with its children
@@ -153,7 +154,7 @@ def _log_restart_grace() -> None:
     """Print the library's warning about --restart-grace, and hide its other warnings.
 
     The run reports a lost lock itself. But without this warning, a run that finds the lock busy
-    only because Redis has just restarted would skip its command with no explanation.
+    only because Redis has just restarted would wait or give up with no explanation.
     """
     handler = logging.StreamHandler()
     handler.addFilter(lambda record: "restart_grace" in record.msg)
@@ -183,7 +184,7 @@ def _log_restart_grace() -> None:
     type=click.IntRange(0, 255),
     default=1,
     metavar="CODE",
-    help="The exit status on giving up.  [default: 1]",
+    help="The exit status on giving up. With 0, --restart-grace is waited out first.  [default: 1]",
 )
 @click.option("-s", "--shared", is_flag=True, help="Take the read side, which others may share.")
 @click.option("-x", "--exclusive", is_flag=True, help="Take the write side.  [default]")
@@ -204,6 +205,13 @@ def _log_restart_grace() -> None:
     type=duration(),
     help="The time between TERM and KILL, up to half of the lease.  "
     "[default: a quarter of the lease, at most 10s]",
+)
+@click.option(
+    "--max-hold",
+    metavar="TIME",
+    type=duration(0.001, 365 * 86400),
+    help="End the command once it has run this long, and then release the lock.  "
+    "[default: no limit]",
 )
 @click.option(
     "--hold-at-least",
@@ -253,6 +261,7 @@ def command(
     busy_status: int,
     lease: float,
     grace: float | None,
+    max_hold: float | None,
     hold_at_least: float,
     verbose: bool,
     target: Target,
@@ -277,7 +286,7 @@ def command(
       the command's own, or 128+N after signal N
       1    not acquired (see -E)    126  the command cannot be run
       69   Redis is unavailable     127  the command was not found
-      75   the lock was lost
+      75   the lock was lost, or --max-hold passed
     """
     if os.name != "posix":
         raise click.ClickException("dlock run needs Unix process groups and signals.")
@@ -287,10 +296,10 @@ def command(
     command_line, options = _command_line(argv, scripts), _LockOptions(**lock_options)
     if nonblock and wait:
         raise click.UsageError("Give only one of --nonblock and --wait.")
-    timing = Timing.choose(lease, grace)
+    timing = Timing.choose(lease, grace, max_hold)
     _log_restart_grace()
 
-    with target.connect(lease=lease) as client:
+    with target.connect(lease=lease, max_hold=timing.client_max_hold) as client:
         request = Request(
             lock=options.make(client, name, lease),
             acquire_options=options.acquire_options,
@@ -302,4 +311,6 @@ def command(
             verbose=verbose,
         )
         outcome = run(request)
+        if outcome.release_failed:
+            outcome.exit()
     outcome.exit()

@@ -13,13 +13,15 @@ from typing import Any, NamedTuple, NoReturn
 import dlock
 from dlock.cli._output import redact
 from dlock.cli.run._report import AnyLock, Report, WaitStatus
-from dlock.cli.run._signals import TERMINATING, SignalQueue
+from dlock.cli.run._signals import TERMINATING, SignalQueue, TimeLimitReached, time_limit
 from dlock.cli.run._supervisor import Supervisor
 from dlock.cli.run._terminal import Terminal, say
 from dlock.cli.run._timing import Timing, now
 from dlock.cli.run._watchdog import start_watchdog
 
 EXIT_LOST = 75  # EX_TEMPFAIL in sysexits.h
+
+_RELEASE_TIME = 1.0  # seconds that Redis gets to answer a release, as at the end of a `with` block
 
 
 class Request(NamedTuple):
@@ -36,17 +38,22 @@ class Request(NamedTuple):
 class Outcome(NamedTuple):
     status: int
     sigint_to: int | None = None  # die of SIGINT instead: our pid, or 0 for our whole process group
+    # Exit without closing the client, which would wait for Redis to answer the release again.
+    release_failed: bool = False
 
     def exit(self) -> NoReturn:
         if self.sigint_to is not None:
             signal.signal(signal.SIGINT, signal.SIG_DFL)
             os.kill(self.sigint_to, signal.SIGINT)
+        if self.release_failed:
+            os._exit(self.status)  # `sys.exit` would close the client, in an exit hook
         sys.exit(self.status)
 
 
 class _Release(enum.Enum):
     DONE = enum.auto()
-    LEFT_TO_EXPIRE = enum.auto()
+    NOT_NEEDED = enum.auto()
+    FAILED = enum.auto()
     LOST = enum.auto()
 
 
@@ -88,8 +95,10 @@ def run(request: Request) -> Outcome:
         cooldown = start + request.hold_at_least - end
         # If the lease is over, there is nothing to release. The run has still succeeded, since
         # the watchdog would have reported a command that was running near the end of the lease.
-        expired = end >= supervisor.deadline
-        release = _Release.LEFT_TO_EXPIRE if expired else _release(lock, cooldown, signals)
+        lease_left = supervisor.deadline - end
+        release = _Release.NOT_NEEDED
+        if lease_left > 0:
+            release = _release(lock, cooldown, lease_left, signals)
         # Reported after the release, because a write to a full stderr blocks.
         report.ran(status, end - start)
         if release is _Release.LOST:
@@ -97,9 +106,13 @@ def run(request: Request) -> Outcome:
             return Outcome(EXIT_LOST)
         if release is _Release.DONE and cooldown > 0:
             report.cooling_down(cooldown)
-    if status < 0:
-        return _ended_by_signal(-status, terminal, whole_job=supervisor.died_of_ctrl_c)
-    return Outcome(status)
+    if supervisor.overran:
+        outcome = Outcome(EXIT_LOST)
+    elif status < 0:
+        outcome = _ended_by_signal(-status, terminal, whole_job=supervisor.died_of_ctrl_c)
+    else:
+        outcome = Outcome(status)
+    return outcome._replace(release_failed=release is _Release.FAILED)
 
 
 def _acquire(request: Request, signals: SignalQueue, terminal: Terminal) -> dlock.Grant | None:
@@ -111,6 +124,9 @@ def _acquire(request: Request, signals: SignalQueue, terminal: Terminal) -> dloc
                 timeout=request.timeout,
                 interrupt=signals.interrupt,
                 on_queued=status_line.show,
+                # To give up with status 0 says that another run is doing the work. Just after
+                # Redis has started, every run would say so, and the command would run nowhere.
+                wait_out_restart=request.busy_status == 0,
                 **request.acquire_options,
             ):
                 return None
@@ -127,25 +143,31 @@ def _acquire(request: Request, signals: SignalQueue, terminal: Terminal) -> dloc
     return grant
 
 
-def _release(lock: AnyLock, cooldown: float, signals: SignalQueue) -> _Release:
+def _release(lock: AnyLock, cooldown: float, lease_left: float, signals: SignalQueue) -> _Release:
     """Release the lock, after `cooldown` seconds if that much is left of --hold-at-least."""
+    # The lease can stand in for a release, but not for a cooldown that outlasts the lease. Redis
+    # has to hear of such a cooldown, or another run could repeat the command too soon.
+    patience = max(lease_left, _RELEASE_TIME) if cooldown > lease_left else _RELEASE_TIME
     try:
         # A late signal that was meant for the command must not interrupt the release. But Redis
         # may be down, so after half a second a signal does interrupt it.
         signals.raise_from = now() + 0.5
-        if cooldown > 0:
-            lock.release_after(cooldown)
-        else:
-            lock.release()
+        with time_limit(patience):
+            if cooldown > 0:
+                lock.release_after(cooldown)
+            else:
+                lock.release()
     except (dlock.LockLostError, dlock.NotOwnerError) as error:
         say(f"{error}; the command may have run without it")
         return _Release.LOST
     except dlock.DlockError as error:
         say(f"{redact(str(error))}; the lock is left to its lease")
+    except TimeLimitReached:
+        say(f"{lock.name!r}: Redis did not answer the release; the lock is left to its lease")
     except KeyboardInterrupt:
         say(f"{lock.name!r}: interrupted; the lock is left to its lease")
     else:
         return _Release.DONE
     finally:
         signals.raise_from = math.inf
-    return _Release.LEFT_TO_EXPIRE
+    return _Release.FAILED

@@ -42,6 +42,31 @@ def default_action(number: int) -> Iterator[None]:
         signal.signal(number, before)
 
 
+class TimeLimitReached(BaseException):
+    """Not an `Exception`, so that the library cleans up after it as it does after Ctrl-C."""
+
+
+@contextlib.contextmanager
+def time_limit(seconds: float) -> Iterator[None]:
+    """Raise `TimeLimitReached` in the block after that long. Only for the main thread."""
+    running = True
+
+    def on_alarm(number: int, frame: object) -> None:
+        if running:
+            raise TimeLimitReached
+
+    handler = signal.signal(signal.SIGALRM, on_alarm)
+    mask = signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGALRM])
+    try:
+        signal.setitimer(signal.ITIMER_REAL, seconds)
+        yield
+    finally:
+        running = False
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        signal.signal(signal.SIGALRM, handler)
+
+
 class SignalQueue:
     """The signals that this process has caught, and a wait for the next signal or message."""
 

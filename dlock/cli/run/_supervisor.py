@@ -5,11 +5,13 @@ dlock's process group, so that group has to stop, resume and use the terminal as
 """
 
 import contextlib
+import math
 import os
 import signal
 import threading
 
 import dlock
+from dlock.cli._options import format_duration
 from dlock.cli.run._processes import kill_orphans, reap_all, signal_group
 from dlock.cli.run._report import AnyLock
 from dlock.cli.run._signals import SignalQueue, default_action
@@ -35,12 +37,14 @@ class Supervisor:
         self._watchdog, self._signals, self._terminal = watchdog, signals, terminal
         self._send = watchdog.channel.send
         self._command_group = 0  # until the watchdog reports it
+        self._max_hold_at = math.inf  # about when the watchdog will apply --max-hold
         self._status: int | None = None
         self._stopping = False  # SIGTSTP was forwarded, so stop once the command has stopped
         self._suspended = False  # this process has stopped, and has not yet resumed the command
         self._sent_hangup = self._sent_loss = self._forwarded_sigint = False
         self.deadline = 0.0  # the end of the lease, as last sent to the watchdog
         self.cut_short = False  # the watchdog ended the command because the lock was running out
+        self.overran = False  # the watchdog ended the command because of --max-hold
         # The command had the terminal and died of Ctrl-C, which the rest of the job did not get.
         self.died_of_ctrl_c = False
 
@@ -49,6 +53,7 @@ class Supervisor:
         self._signals.catch(_JOB_CONTROL)
         self._terminal.save_modes()
         self._send_lease()
+        self._max_hold_at = now() + self._timing.max_hold
         self._send(Message.START, self._grant.token)
         threading.Thread(target=self._wake_on_loss, daemon=True).start()
         while self._status is None:
@@ -60,7 +65,7 @@ class Supervisor:
         if self._terminal.take_back(self._command_group):
             self.died_of_ctrl_c = self._status == -signal.SIGINT and not self._forwarded_sigint
             # A shell restores the modes after a job dies of a signal, but dlock exits normally.
-            if self._status < 0 or self.cut_short:
+            if self._status < 0 or self.cut_short or self.overran:
                 self._terminal.restore_modes()
         # Resume any process of the job, such as a pager, that stopped for want of the terminal.
         if self._terminal.in_foreground and set(_WANTS_TERMINAL) & set(
@@ -94,6 +99,10 @@ class Supervisor:
             elif message is Message.ENDING_COMMAND:
                 self.cut_short = True
                 say(f"{self._reason_for_ending()}; ending the command")
+            elif message is Message.ENDING_AT_MAX_HOLD:
+                self.overran = True
+                limit = format_duration(self._timing.max_hold)
+                say(f"{self._lock.name!r}: --max-hold {limit} has passed; ending the command")
             elif message is Message.ENDING_LEFTOVERS:
                 say("ending what the command left running; start it with setsid to keep it")
             elif message is Message.ENDED:
@@ -101,9 +110,9 @@ class Supervisor:
         if self._status is None and not self._watchdog.channel.open:
             kill_orphans(self._command_group, self._watchdog.descendants)
             self._send_lease()
-            say("the warden process died, so the command was killed")
+            say("the watchdog process died, so the command was killed")
             self._status = -signal.SIGKILL
-        if stop and self._status is None and not self.cut_short:
+        if stop and self._status is None and not (self.cut_short or self.overran):
             self._on_stop(stop)
 
     def _reason_for_ending(self) -> str:
@@ -163,7 +172,7 @@ class Supervisor:
     def _note_suspension(self, why: str) -> None:
         self._suspended = True
         if self._terminal.foreground:
-            left = max(self.deadline - self._timing.term_lead - now(), 0)
+            left = max(min(self.deadline - self._timing.term_lead, self._max_hold_at) - now(), 0)
             say(f"{why}; resume within {left:.1f}s, or the command is ended and the lock lost")
 
     def _resume(self) -> None:

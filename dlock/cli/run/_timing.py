@@ -1,5 +1,6 @@
-"""When the command gets TERM and KILL, counted back from the end of the lease."""
+"""When the command gets TERM and KILL: before the end of the lease, or after --max-hold."""
 
+import math
 import time
 from typing import NamedTuple, Self
 
@@ -16,18 +17,28 @@ def now() -> float:
 class Timing(NamedTuple):
     lease: float
     grace: float  # between TERM and KILL
+    max_hold: float  # from the command's start to TERM; infinite without --max-hold
 
     @classmethod
-    def choose(cls, lease: float, grace: float | None) -> Self:
+    def choose(cls, lease: float, grace: float | None, max_hold: float | None) -> Self:
         if grace is None:
-            return cls(lease, min(lease / 4, 10))
+            grace = min(lease / 4, 10)
         # A renewal starts with two thirds of the lease left, and must finish before TERM is due.
         if grace > lease / 2:
             raise click.UsageError(
                 f"--grace {format_duration(grace)} does not fit in a lease of "
                 f"{format_duration(lease)}: give --lease {format_duration(grace * 2)} or more."
             )
-        return cls(lease, grace)
+        return cls(lease, grace, max_hold or math.inf)
+
+    @property
+    def client_max_hold(self) -> float:
+        """The library's `max_hold`, which gives the lock up without waiting for the command.
+
+        It comes a lease after --max-hold, which leaves the time for TERM and KILL. It frees the
+        lock if the supervisor cannot, as when the supervisor is stuck writing to a full stderr.
+        """
+        return self.max_hold + self.lease
 
     @property
     def kill_lead(self) -> float:

@@ -1,7 +1,4 @@
-"""The watchdog process, which starts the command and ends it before the lease does.
-
-Two error messages call this process "the warden". Their text is kept for those who search logs.
-"""
+"""The watchdog process, which starts the command and ends it before the lease does."""
 
 import contextlib
 import enum
@@ -40,6 +37,7 @@ class Message(enum.IntEnum):
     STARTED = enum.auto()  # the command has this pid, which is also its process group
     STOPPED = enum.auto()  # this signal has suspended the command
     ENDING_COMMAND = enum.auto()  # because the lock is lost, or its lease is about to end
+    ENDING_AT_MAX_HOLD = enum.auto()  # the command has run for all of --max-hold
     ENDING_LEFTOVERS = enum.auto()  # the command has exited, and left processes running
     ENDED = enum.auto()  # nothing runs any more; carries the exit status, or minus the signal
 
@@ -100,7 +98,7 @@ def start_watchdog(
                 ours.close()
                 _WatchdogProcess(theirs, timing, terminal).serve(name, argv, mask)
             except Exception as error:
-                say(f"the warden failed: {error!r}")
+                say(f"the watchdog failed: {error!r}")
             finally:
                 os._exit(0)
     theirs.close()
@@ -120,6 +118,7 @@ class _WatchdogProcess:
         self._signals.catch([signal.SIGCHLD])
         signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGCHLD])
         self._deadline = 0.0
+        self._max_hold_at = math.inf  # set when the command starts
         self._end_leftovers_at = math.inf  # set when the command exits
         self._kill_at = math.inf  # set when TERM is sent, or to 0 for KILL at once
 
@@ -144,6 +143,7 @@ class _WatchdogProcess:
             say(f"{argv[0]!r}: {error.strerror}")
             self._channel.send(Message.ENDED, EXIT_CANNOT_RUN)
             return
+        self._max_hold_at = now() + self._timing.max_hold
         self._channel.send(Message.STARTED, command_pid)
         tree = ProcessTree(command_pid, descendants)
         try:
@@ -188,13 +188,16 @@ class _WatchdogProcess:
         if self._kill_at == math.inf:
             if now() >= term_at:
                 self._end_command(tree, resume=True)
-            elif now() >= self._end_leftovers_at:
-                self._channel.send(Message.ENDING_LEFTOVERS)
+            elif now() >= min(self._max_hold_at, self._end_leftovers_at):
+                exited = tree.status is not None
+                self._channel.send(
+                    Message.ENDING_LEFTOVERS if exited else Message.ENDING_AT_MAX_HOLD
+                )
                 self._terminate(tree, resume=True)
         if now() >= self._kill_at:
             tree.signal(signal.SIGKILL)
             return POLL_INTERVAL
-        due = term_at if self._kill_at == math.inf else self._kill_at
+        due = min(term_at, self._max_hold_at) if self._kill_at == math.inf else self._kill_at
         return min(due - now(), _MAX_WAIT if tree.status is None else POLL_INTERVAL)
 
     def _end_command(self, tree: ProcessTree, resume: bool) -> None:
