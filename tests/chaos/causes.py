@@ -2,7 +2,7 @@
 
 import functools
 
-from .history import State
+from .history import Error, State
 from .spans import Spans
 
 NOTICE = 1.0  # seconds that a client may take to see that its connection or its primary has gone
@@ -21,6 +21,8 @@ class Causes:
         self._lags = [part for lag in history.lag for part in self._unprovoked(*lag)]
         self.lag = Spans((start, end) for start, end, _ in self._lags)
         self._cut_off = functools.cache(self._cut_off)
+        self.held_up = functools.cache(self.held_up)
+        self._hung = {grant.id: grant for grant in history.grants if grant.hung}
 
     def _unprovoked(self, start, end, worker):
         """A worker that was stopped on purpose is late too, but the others must not wait for it."""
@@ -39,6 +41,10 @@ class Causes:
         lags = [lag for *lag, who in self._lags if worker is None or who in (None, worker)]
         long = [(start, end) for start, end in lags if end - start >= HICCUP]
         return Spans(self._outages(worker, states) + long)
+
+    def held_up(self, worker):
+        """When any lag or outage may have slowed the worker down."""
+        return Spans([*self.lag, *self._outages(worker, _CUT_OFF | {State.FULL})])
 
     def _noticed(self, outage):
         return outage.end + (NOTICE if outage.state in State.SLOW_TO_NOTICE else 0)
@@ -95,11 +101,21 @@ class Causes:
         return self._cut_off(worker, states).densest(since, until, self._lease) >= self._lease / 2
 
     def of_error(self, error):
-        """What explains it: "fault", "lag" alone, or None."""
+        """What explains it: "hang", "fault", "lag" alone, or None."""
+        hung = self._hung.get(error.hang)
+        if error.kind == "lost" and hung and error.time >= hung.due:
+            return "hang"
         explain = {"lost": self._of_loss, "unavailable": self._of_refusal}.get(error.kind)
         # A lease to run out, and the retries of a call and of the release that follows it.
         since = max(error.asked, error.time - self._lease - 2 * max(self._lease, ANSWER))
         return explain(error.worker, since, error.time) if explain else None
+
+    def may_have_lost(self, grant, time):
+        """Whether the grant's lease may have ended in Redis by then, or Redis forgotten it."""
+        killed = self._outages(grant.worker, {State.KILLED})
+        if any(grant.start <= end and start <= time for start, end in killed):
+            return True
+        return bool(self.of_error(Error("lost", grant.worker, grant.name, grant.asked, time)))
 
     def _of_loss(self, worker, since, until):
         if self.forgot(since, until):

@@ -5,7 +5,9 @@ import itertools
 import math
 from collections import Counter, defaultdict
 
+from .campaigns import hasty_retries, vacancies
 from .causes import NOTICE, Causes
+from .hangs import early_ends, overstays
 from .history import Finding, State
 from .progress import stalls
 
@@ -22,8 +24,11 @@ def check(history):
         barriers,
         wakings,
         lost_jobs,
+        overstays,
+        early_ends,
+        hasty_retries,
     )
-    causes, checks = Causes(history), (*safety, overtakings, stalls, errors)
+    causes, checks = Causes(history), (*safety, overtakings, stalls, vacancies, errors)
     findings = [finding for find in checks for finding in find(history, causes)]
     return sorted(findings, key=lambda finding: finding.time)
 
@@ -120,7 +125,7 @@ def errors(history, causes):
     for error in history.errors:
         cause = causes.of_error(error)
         kind = {"lost": "lost hold", "unavailable": "unavailable"}.get(error.kind, "error")
-        kind += " by lag" if cause == "lag" else ""
+        kind += f" by {cause}" if cause in ("lag", "hang") else ""
         took = f"worker {error.worker}, {error.time - error.asked:.3f} s into its turn"
         yield Finding(kind, error.time, error.name, f"{took}: {error.text}", bool(cause))
 

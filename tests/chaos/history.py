@@ -36,11 +36,19 @@ class Grant:
     limit: int = 1
     fair: bool = True
     owner: str | None = None  # if it is named
+    max_hold: float | None = None
     ended: float = math.inf  # written before the release is sent
+    beat: tuple[float, float] | None = None  # its last heartbeat came between these times
+    hung: bool = False  # the holder then slept until well after its `max_hold`
 
     @property
     def end(self):
         return min(self.ended, self.vouched)
+
+    @property
+    def due(self):
+        """By when its `max_hold` has passed."""
+        return (self.beat[1] if self.beat else self.start) + (self.max_hold or math.inf)
 
     @property
     def key(self):
@@ -89,6 +97,7 @@ class Error:
     asked: float  # when the turn began
     time: float
     text: str = ""
+    hang: str | None = None  # the id of the grant under which the actor had hung in that turn
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,6 +134,9 @@ class History:
     woken: list = dataclasses.field(default_factory=list)  # name, since, time
     submitted: list = dataclasses.field(default_factory=list)  # job, key, asked, time
     ran: list = dataclasses.field(default_factory=list)  # job, time; to its end
+    # name, worker, time, errors in a row; a campaign began, or its function ended
+    stood: list = dataclasses.field(default_factory=list)
+    elected: list = dataclasses.field(default_factory=list)  # name, worker, time
     drained: list = dataclasses.field(default_factory=list)  # time; no job was left in Redis
     lag: list = dataclasses.field(default_factory=list)  # start, end, worker or None for servers
 
@@ -139,6 +151,17 @@ def _events(path):
     return json.loads(b"[" + b",".join(path.read_bytes().split(b"\n")[:-1]) + b"]")
 
 
+def _update(grant, kind, *times):
+    if kind == "hang":
+        grant.hung = True
+    elif kind == "beat":
+        grant.beat = times
+    else:
+        grant.vouched = max(grant.vouched, times[1])
+        if kind == "end":
+            grant.ended = times[0]
+
+
 def read(directory):
     history = History(**json.loads((directory / "segment.json").read_text()))
     for path in sorted(directory.glob("*.jsonl")):
@@ -147,12 +170,9 @@ def read(directory):
             if kind == "grant":
                 history.grants.append(grant := Grant(*fields))
                 held.setdefault(grant.id, []).append(grant)  # a multilock has several names
-            elif kind == "still":
+            elif kind in ("still", "beat", "hang", "end"):
                 for grant in held[fields[0]]:
-                    grant.vouched = max(grant.vouched, fields[2])
-            elif kind == "end":
-                for grant in held.pop(fields[0]):
-                    grant.ended, grant.vouched = fields[1], max(grant.vouched, fields[2])
+                    _update(grant, kind, *fields[1:])
             elif kind == "fault":
                 history.faults.append(Fault(*fields))
             elif kind == "outage":

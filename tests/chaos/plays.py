@@ -105,29 +105,31 @@ async def election(actor, client, name):
         await actor.hold(grant, {name: grant.token}, asked)
 
 
-async def ledger(actor, client, name):
+async def transact(actor, grant, name):
     """Writes in Redis itself. Each transaction reads what the earlier ones have left there."""
+    await actor.sleep(0.01)
+    id, sent, tx = next(actor.ids), now(), grant.transaction()
+    tx._check = lambda: None  # as if every pause came just after the client's own check
+    try:
+        async with contextlib.AsyncExitStack() as stack:
+            await actor.enter(stack, tx)
+            tx.zscore(f"{{{name}}}:highest", "token")
+            tx.set(f"{{{name}}}:last", f"{grant.token} {id}", get=True)
+            tx.zadd(f"{{{name}}}:highest", {"token": grant.token}, gt=True)
+    except dlock.LockLostError:
+        actor.note("fenced", name, now())
+        raise
+    highest, (token, last) = int(tx.results[0] or 0), (tx.results[1] or b"0 -").split()
+    actor.note("landed", name, id, grant.token, sent, highest, int(token), last.decode())
 
-    async def write():
-        await actor.sleep(0.01)
-        id, sent, tx = next(actor.ids), now(), grant.transaction()
-        tx._check = lambda: None  # as if every pause came just after the client's own check
-        try:
-            async with contextlib.AsyncExitStack() as stack:
-                await actor.enter(stack, tx)
-                tx.zscore(f"{{{name}}}:highest", "token")
-                tx.set(f"{{{name}}}:last", f"{grant.token} {id}", get=True)
-                tx.zadd(f"{{{name}}}:highest", {"token": grant.token}, gt=True)
-        except dlock.LockLostError:
-            actor.note("fenced", name, now())
-            raise
-        highest, (token, last) = int(tx.results[0] or 0), (tx.results[1] or b"0 -").split()
-        actor.note("landed", name, id, grant.token, sent, highest, int(token), last.decode())
 
+async def ledger(actor, client, name):
     asked = now()
     async with contextlib.AsyncExitStack() as held:
         grant = await actor.enter(held, client.lock(name, fair=True).hold(PATIENCE))
-        await actor.hold(grant, {name: grant.token}, asked, write=write)
+        await actor.hold(
+            grant, {name: grant.token}, asked, write=lambda: transact(actor, grant, name)
+        )
 
 
 async def _share(actor, grant, asked, name, key, *own):
@@ -184,7 +186,7 @@ async def barrier(actor, client, name):
         actor.note("passed", name, PARTIES, now(), index)
 
 
-def _paced(play, **options):
+def paced(play, **options):
     async def turn(actor, client, name):
         await actor.sleep(actor.random.uniform(0, THINK))
         await play(actor, client, name, **options)
@@ -193,20 +195,20 @@ def _paced(play, **options):
 
 
 PLAYS = {
-    "mutex": _paced(mutex),
+    "mutex": paced(mutex),
     "account": accounts,
-    "fair-mutex": _paced(mutex, fair=True),
-    "owned": _paced(owned),
-    "rwlock": _paced(rwlock),
-    "fair-rwlock": _paced(rwlock, fair=True),
-    "semaphore": _paced(semaphore),
-    "fair-semaphore": _paced(semaphore, fair=True),
-    "condition": _paced(condition),
-    "multi": _paced(multilock),
-    "election": _paced(election),
-    "ledger": _paced(ledger),
-    "gate": _paced(gate),
-    JOBS: _paced(jobs),
+    "fair-mutex": paced(mutex, fair=True),
+    "owned": paced(owned),
+    "rwlock": paced(rwlock),
+    "fair-rwlock": paced(rwlock, fair=True),
+    "semaphore": paced(semaphore),
+    "fair-semaphore": paced(semaphore, fair=True),
+    "condition": paced(condition),
+    "multi": paced(multilock),
+    "election": paced(election),
+    "ledger": paced(ledger),
+    "gate": paced(gate),
+    JOBS: paced(jobs),
     "latch": latch,
     "barrier": barrier,
 }

@@ -18,12 +18,17 @@ def _in_demand(history):
         yield name, sorted(grants, key=lambda grant: grant.start)
 
 
+def _taken_until(grant):
+    """A hung holder does not say for how long its grant is valid, but keeps it for `max_hold`."""
+    return grant.due if grant.hung else grant.end
+
+
 def _idle(history, grants):
     """The gaps without a valid grant, as one list for each wait for a new grant.
 
     A named owner that re-enters makes no new grant, so it cannot hide a dead hold of its own.
     """
-    busy, seen, news = Spans((grant.start, grant.end) for grant in grants), set(), []
+    busy, seen, news = Spans((grant.start, _taken_until(grant)) for grant in grants), set(), []
     for grant in grants:
         if history.start < grant.start < history.end and grant.key not in seen:
             news.append(grant.start)
@@ -53,13 +58,19 @@ def _blocked(outage, name, grants, causes):
     return outage.start, until
 
 
+def unexplained(history, causes, name, grants, unwanted=()):
+    """The time of each wait for a new grant that was too long, and a description."""
+    blocked = [_blocked(outage, name, grants, causes) for outage in history.outages]
+    allowed = Spans([*blocked, *causes.lag, *unwanted])
+    for gaps in _idle(history, grants):
+        idle = sum(until - since for since, until in gaps)
+        if idle > PROMPT and (rest := idle - sum(allowed.cover(*gap) for gap in gaps)) > PROMPT:
+            since, until = gaps[0][0], gaps[-1][1]
+            detail = f"free for {idle:.3f} s, of which no outage or lag explains {rest:.3f} s"
+            yield (since + until) / 2, detail
+
+
 def stalls(history, causes):
     for name, grants in _in_demand(history):
-        blocked = [_blocked(outage, name, grants, causes) for outage in history.outages]
-        allowed = Spans([*blocked, *causes.lag])
-        for gaps in _idle(history, grants):
-            idle = sum(until - since for since, until in gaps)
-            if idle > PROMPT and (rest := idle - sum(allowed.cover(*gap) for gap in gaps)) > PROMPT:
-                since, until = gaps[0][0], gaps[-1][1]
-                detail = f"free for {idle:.3f} s, of which no outage or lag explains {rest:.3f} s"
-                yield Finding("stall", (since + until) / 2, name, detail)
+        for time, detail in unexplained(history, causes, name, grants):
+            yield Finding("stall", time, name, detail)

@@ -3,7 +3,7 @@
 import bisect
 from collections import Counter, defaultdict
 
-from . import checker, progress
+from . import campaigns, checker, progress
 from .causes import LONG_LEASE, Causes
 from .history import State
 from .menus import FAULTS
@@ -30,6 +30,11 @@ def tally(history, findings):
     rows[CALM].update(woken=len(checker.sure_of_notify(history)))
     rows[CALM].update(jobs=len(history.submitted) if history.drained else 0)
     rows[CALM].update(landed=len(history.landed), fenced=len(history.fenced))
+    hung = {grant.id for grant in history.grants if grant.hung}
+    steady = {g.id for g in history.grants if g.max_hold and g.end > g.start + g.max_hold}
+    rows[CALM].update(hangs=len(hung), steady=len(steady))
+    rows[CALM].update(raised=sum(errors > 0 for *_, errors in history.stood))
+    rows[CALM].update(retries=len(list(campaigns.comebacks(history))))
     rows[CALM]["seconds"] = history.end - history.start
     rows[CALM]["lag"] = Causes(history).lag.cover(history.start, history.end)
     for outage in history.outages:
@@ -102,7 +107,10 @@ def summary(results):
         f" {total['jobs']:,} jobs, {total['landed']:,} transactions that landed and"
         f" {total['fenced']:,} that Redis refused,"
         f" {total['passed']:,} passes of a barrier, and {total['planned holds']:,} holds during"
-        f" {total['planned']:,} planned changes with a long lease. Some worker or server was held"
+        f" {total['planned']:,} planned changes with a long lease. {total['hangs']:,} holders"
+        f" hung, and {total['steady']:,} outlasted their max_hold by heartbeats. Leaders raised"
+        f" {total['raised']:,} errors, and led again after {total['retries']:,} of them."
+        " Some worker or server was held"
         f" up for {total['lag'] / (total['seconds'] or 1):.0%} of the time, which alone explains"
         f" {by_lag:,} errors."
     )

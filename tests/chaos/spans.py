@@ -2,6 +2,7 @@
 
 import bisect
 import itertools
+import math
 
 
 class Spans:
@@ -33,6 +34,22 @@ class Spans:
     def gaps(self, since, until):
         edges = [since, *itertools.chain(*self.within(since, until)), until]
         return [gap for gap in zip(edges[::2], edges[1::2], strict=True) if gap[0] < gap[1]]
+
+    def after(self, time, length):
+        """When so much time that they do not cover has passed since then."""
+        for start, end in self.within(time, math.inf):
+            if start - time >= length:
+                break
+            time, length = end, length - (start - time)
+        return time + length
+
+    def before(self, time, length):
+        """The same, backwards."""
+        for start, end in reversed(self.within(-math.inf, time)):
+            if time - end >= length:
+                break
+            time, length = start, length - (time - end)
+        return time - length
 
     def densest(self, since, until, length):
         """The most that they cover of any stretch of that length between the two times."""

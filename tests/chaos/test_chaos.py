@@ -3,12 +3,14 @@
 import itertools
 import json
 import math
+from types import SimpleNamespace
 from xml.etree import ElementTree
 
 import pytest
 
 from chaos import checker, history, report, timeline
 from chaos.__main__ import main
+from chaos.actor import Actor
 from chaos.history import Error, Fault, Grant, History, Journal, Outage, State
 from chaos.menus import MENUS
 from chaos.spans import Spans
@@ -43,12 +45,13 @@ def run(directory, arguments):
 def test_a_short_run_keeps_the_guarantees(tmp_path):
     status, result = run(tmp_path, "")
     # Beside other tests, a process can be held up where no heartbeat sees it.
-    timing = "stall", "lost hold", "unavailable", "order"
+    timing = "stall", "lost hold", "unavailable", "order", "no leader"
     assert [text for text in result["examples"] if not text.startswith(timing)] == []
     assert result["trouble"] is None
     assert sum(row.get("faults", 0) for row in result["rows"].values()) == len(MENUS["standalone"])
     assert sum(row.get("grants", 0) for row in result["rows"].values()) > 20
     assert result["rows"]["none"]["jobs"] > 0
+    assert all(result["rows"]["none"][count] > 0 for count in ("hangs", "steady", "retries"))
     assert main(["--report", str(tmp_path)]) == status
 
 
@@ -348,11 +351,122 @@ def test_a_planned_change_costs_no_hold_with_a_long_lease():
     assert raised("lost", Outage(State.FAILOVER, 5, 9), lease=6) == "(lost hold)"
 
 
+def hung(**rest):
+    """Its `max_hold` passes at 3. It last looked at its grant before 2, and wakes at 5."""
+    return grant(1, 5, 7, **{"asked": 0, "vouched": 2, "max_hold": 2, "hung": True} | rest)
+
+
+def test_a_hung_holders_name_passes_on_in_time():
+    def passed_at(time, **events):
+        grants = grant(0, 1, 6), hung(), grant(time, 9, 8, worker=1)
+        return found(*grants, names=["a"], end=9, **events)
+
+    assert (passed_at(3.09), passed_at(3.11), passed_at(5)) == ([], ["stall"], ["stall"])
+    assert passed_at(3.5, lag=[[3, 3.45, 0]]) == []
+
+
+def test_a_hung_holders_name_does_not_pass_on_early():
+    def passed_at(time, holder=None, weight=1, **events):
+        return found(holder or hung(), grant(time, 9, 8, worker=1, weight=weight), **events)
+
+    assert (passed_at(2.91), passed_at(2.89)) == ([], ["early end"])
+    assert passed_at(2.5, lag=[[0.5, 1, 0]]) == []  # it may have been granted before the lag
+    assert passed_at(2.5, hung(asked=0.9), lag=[[0.7, 1, 0]]) == ["early end"]
+    beating = hung(beat=(1.5, 1.6))
+    assert (passed_at(3.51, beating), passed_at(3.49, beating)) == ([], ["early end"])
+    assert passed_at(2.5, hung(weight=0), weight=0) == []
+    assert passed_at(2.5, hung(weight=0)) == ["early end"]
+
+
+@pytest.mark.parametrize("state", [State.KILLED, State.SILENT])
+def test_only_a_lost_lease_excuses_an_early_end(state):
+    grants = hung(), grant(2.5, 9, 8, worker=1)
+    assert found(*grants, outages=[Outage(state, 1.5, 2.4, 0)]) == ["(early end)"]
+    assert found(*grants, outages=[Outage(state, 1.5, 2.4, 2)]) == ["early end"]
+
+
+def test_nothing_excuses_a_grant_that_outlasts_its_max_hold():
+    assert found(hung(vouched=3)) == found(hung(vouched=3.5, beat=(1.4, 1.5))) == []
+    assert found(hung(vouched=3.01), outages=[WIPE], lag=[[0, 9, None]]) == ["overstay"]
+    assert found(hung(vouched=3.51, beat=(1.4, 1.5), hung=False)) == ["overstay"]
+
+
+def test_a_hung_holder_that_wakes_is_fenced():
+    old, new = hung(), grant(3, 4, 8, worker=1)
+
+    def wrote(accepted):
+        return found(old, new, write=[[new.id, "a", 3, True], [old.id, "a", 5, accepted]])
+
+    assert (wrote(False), wrote(True)) == (["(stale write refused)"], ["stale write accepted"])
+    assert found(old, new, landed=[["a", "write", 7, 5, 7, 7, "earlier"]]) == ["stale transaction"]
+
+
+def test_only_its_own_hang_explains_a_loss():
+    asleep, steady = hung(), hung(hung=False, name="b")
+
+    def ended(time, hang, kind="lost"):
+        return found(asleep, steady, errors=[Error(kind, 0, "a", 0, time, hang=hang)])
+
+    assert ended(5, asleep.id) == ["(lost hold by hang)"]
+    assert ended(5, None) == ended(5, steady.id) == ended(2.9, asleep.id) == ["lost hold"]
+    assert ended(5, asleep.id, "unavailable") == ["unavailable"]
+
+
+def test_a_hung_holder_has_to_be_told_of_its_loss():
+    events = []
+    journal = SimpleNamespace(write=lambda *event: events.append(event))
+    worker = SimpleNamespace(lease=1, journal=journal, seed=0, life=0, index=0)
+    worker.kind_of = lambda error: "other"
+    actor = Actor(worker, 0)
+    with actor.turn("a", 0):
+        actor.hang = "x"
+    with actor.turn("a", 0):
+        pass
+    ((_, *fields),) = events
+    assert "was not told" in Error(*fields).text
+    assert found(hung(), errors=[Error(*fields)]) == ["error"]
+
+
+def came_back(time, errors=1, **events):
+    """A leader raises an error at 1, and leads again at that time, or with None never."""
+    terms = [grant(0, 1), *([grant(time, 20)] if time else [])]
+    elected = [["a", 0, term.start] for term in terms]
+    return found(*terms, stood=[["a", 0, 1, errors]], elected=elected, **events)
+
+
+@pytest.mark.parametrize(("errors", "pause"), [(0, 0), (1, 0.5), (2, 1), (3, 2)])
+def test_leadership_comes_back_after_the_pause(errors, pause):
+    assert came_back(1.14 + pause, errors) == []
+    assert came_back(1.16 + pause, errors) == came_back(None, errors) == ["no leader"]
+
+
+def test_a_campaign_pauses_after_an_error():
+    assert (came_back(1.5), came_back(1.49), came_back(1.1, errors=0)) == ([], ["hasty retry"], [])
+
+
+def test_only_a_campaign_that_can_reach_redis_has_to_come_back():
+    assert came_back(None, outages=[Outage(State.KILLED, 1.2, 1.2, 0)]) == []
+    assert came_back(None, outages=[Outage(State.KILLED, 1.2, 1.2, 1)]) == ["no leader"]
+    assert came_back(6, outages=[Outage(State.SILENT, 1.2, 5, 0)]) == []
+    assert came_back(6, outages=[Outage(State.SILENT, 1.2, 5, 1)]) == ["no leader"]
+    assert came_back(2.6, lag=[[1, 2, None]]) == []  # the pause begins once it has resigned
+
+
+def test_the_report_counts_hangs_and_retries():
+    steady = grant(6, 9, max_hold=2, beat=(8, 8), vouched=9)
+    stood = [["c", 0, 0, 0], ["c", 0, 1, 1], ["c", 0, 2, 2]]
+    one = past(hung(), steady, stood=stood, elected=[["c", 0, 0.5], ["c", 0, 1.5]])
+    text = report.summary([{"lock": "dlock", "rows": report.tally(one, [])}])
+    assert "1 holders hung, and 1 outlasted" in text
+    assert "raised 2 errors, and led again after 1 " in text
+
+
 def test_spans_merge_and_measure():
     spans = Spans([(5, 6), (1, 3), (2, 4), (9, 8)])
     assert (spans.cover(2, 5.5), spans.densest(0, 9, 2)) == (2.5, 2)
     assert spans.gaps(0, 7) == [(0, 1), (4, 5), (6, 7)]
     assert spans.gaps(2, 5.5) == [(4, 5)]
+    assert (spans.after(0, 0.5), spans.after(2, 1.5), spans.before(5.5, 1.5)) == (0.5, 6.5, 0.5)
 
 
 def test_a_history_is_read_up_to_where_its_writer_was_killed(tmp_path):

@@ -13,13 +13,15 @@ import time
 import traceback
 from pathlib import Path
 
-from . import baseline, heartbeat, plays
+from . import baseline, cast, heartbeat, troubles
 from .actor import Actor
 from .history import Journal
 from .store import Writer
 
-LOCKS = {"dlock": plays, "redis-py": baseline}
-ACTORS = {"account": 4}  # for a play, if not one. These share round trips, and WAITs.
+LOCKS = {"dlock": cast, "redis-py": baseline}
+# For a play, if not one. The accounts' actors share round trips, and WAITs. Where holders hang,
+# some actor always has to be awake to ask for the name.
+ACTORS = {"account": 4} | dict.fromkeys(troubles.HANGS, 2)
 
 
 class Worker:
@@ -44,16 +46,12 @@ class Worker:
 
     async def _act(self, actor, name, play):
         while True:
-            asked = time.monotonic()
-            try:
+            with actor.turn(name, time.monotonic()):
                 await play(actor, self._client, name)
-            except (Exception, asyncio.CancelledError) as error:
-                kind = self._kind(error)
-                text = traceback.format_exc() if kind == "other" else repr(error)
-                self.journal.write("error", kind, self.index, name, asked, time.monotonic(), text)
-                await actor.sleep(0.01)
+                continue
+            await actor.sleep(0.01)  # after an error
 
-    def _kind(self, error):
+    def kind_of(self, error):
         kinds = (kind for kind, types in self._cast.ERRORS.items() if isinstance(error, types))
         return next(kinds, "other")
 
@@ -62,8 +60,13 @@ async def _together(acts):
     await asyncio.gather(*acts)
 
 
+def _is_unplanned(record):
+    return not (record.exc_info and record.exc_info[0] is troubles.PlannedError)
+
+
 def main():
     logging.getLogger("dlock").setLevel(logging.ERROR)  # losses are the order of the day
+    logging.getLogger("dlock").addFilter(_is_unplanned)
     # Workers are never waited for, so that a pid stays ours after its process has died.
     for line in sys.stdin:
         if pid := os.fork():
