@@ -16,7 +16,7 @@ MAX_WAITERS = 100_000
 
 
 class NotATime(TypeError, ValueError):
-    """Both, since a `max_hold` that is no positive time is a `ValueError`, whatever its type."""
+    """A bad time. For `max_hold` that is a `ValueError` even if the type is what is wrong."""
 
 
 def text(value: object, what: str, least: int = 1, most: int = MAX_NAME_BYTES) -> str:

@@ -18,7 +18,8 @@ log = logging.getLogger("dlock")
 
 _SECONDS = [0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300]
 _JOB_SECONDS = [*_SECONDS, 900, 3600, 6 * 3600, 86400]
-_MOST_SERIES = 1000  # of each gauge that are remembered, in order to report 0 for them
+_MOST_SERIES = 1000  # sets of attributes for which a gauge reports 0 when nothing is held
+_MOST_EXPORTS = 32  # at once. A release waits for its own export, and should not wait for others'.
 _BAD_LABEL = "invalid"
 
 
@@ -43,7 +44,7 @@ class Recorder:
         self._label, self._warned_of_label = label, False
         self._observation = metrics.Observation
         self._pid = os.getpid()
-        self._thread: futures.ThreadPoolExecutor | None = None
+        self._pool: futures.ThreadPoolExecutor | None = None
         self.is_stuck = False  # an export has taken too long, and has not returned yet
         self.live: dict[Hold, None] = {}
         self._series: dict[tuple[tuple[str, str], ...], None] = {}
@@ -84,22 +85,36 @@ class Recorder:
             return _BAD_LABEL
 
     async def wait(self, subject: Subject, is_for_hold: bool, steps: Awaitable[T]) -> T:
-        about, start = self.attributes(subject), time.monotonic()
+        """Records an acquire or a wait. The result of `steps` is false if the name stayed busy."""
         if is_for_hold and len(self._series) < _MOST_SERIES:
-            self._series[tuple(about.items())] = None  # so a follower reports that it holds 0
-        span = self.tracer.start_span("dlock.wait", attributes=about | {"dlock.name": subject.name})
+            # So a follower reports that it holds 0.
+            self._series[tuple(self.attributes(subject).items())] = None
+        start = time.monotonic()
+        result = await self.failure_of(subject, steps)
+        self._end_wait(subject, start, {"dlock.outcome": "acquired" if result else "busy"})
+        return result
+
+    async def failure_of(self, subject: Subject, steps: Awaitable[T]) -> T:
+        """Records a part of an acquire, but only if that raises."""
+        start = time.monotonic()
         try:
-            result = await steps
-            outcome = {"dlock.outcome": "acquired" if result else "busy"}
-            return result
+            return await steps
         except BaseException as error:
             outcome = {"dlock.outcome": "error", "error.type": type(error).__qualname__}
-            span.set_status(self.error_status, type(error).__name__)
+            self._end_wait(subject, start, outcome)
             raise
-        finally:
-            span.set_attributes(outcome)
-            span.end()
-            self._waits.record(time.monotonic() - start, about | outcome)
+
+    def _end_wait(self, subject: Subject, start: float, outcome: Attributes) -> None:
+        about, seconds = self.attributes(subject) | outcome, time.monotonic() - start
+        span = self.tracer.start_span(
+            "dlock.wait",
+            attributes=about | {"dlock.name": subject.name},
+            start_time=time.time_ns() - int(seconds * 1e9),
+        )
+        if error := outcome.get("error.type"):
+            span.set_status(self.error_status, error)
+        span.end()
+        self._waits.record(seconds, about)
 
     def job_started(self, subject: Subject, waited: float) -> None:
         self._job_waits.record(waited, self.attributes(subject))
@@ -117,10 +132,11 @@ class Recorder:
         return [self._observation(figure(each), dict(series)) for series, each in ages.items()]
 
     def in_background(self, function: Callable[[], None]) -> None:
-        if self._thread is None or self._pid != os.getpid():
-            self._thread, self._pid = futures.ThreadPoolExecutor(1, "dlock-telemetry"), os.getpid()
+        if self._pool is None or self._pid != os.getpid():
+            self._pool = futures.ThreadPoolExecutor(_MOST_EXPORTS, "dlock-telemetry")
+            self._pid = os.getpid()
         try:
-            self._thread.submit(function)
+            self._pool.submit(function)
         except RuntimeError:  # the interpreter is exiting
             function()
 
@@ -156,7 +172,7 @@ class Hold:
             self._seconds = seconds
 
     def export_soon(self, then: Callable[[], None] | None = None) -> bool:
-        """Exports in the background, since an exporter may be slow, and `then` calls that.
+        """Exports in the background, since an exporter may be slow. Calls `then` afterwards.
 
         Returns whether there is an export that is worth waiting for.
         """

@@ -339,3 +339,33 @@ def test_retries_are_logged_without_the_password(connect, dead_url, caplog):
         connect(dead_url.replace("//", "//:hunter2@")).lock("name").acquire(blocking=False)
     assert "retrying" in caplog.text
     assert "hunter2" not in caplog.text
+
+
+@pytest.mark.threads
+def test_one_holds_export_does_not_wait_for_anothers(otel, client):
+    class Meeting(InMemorySpanExporter):
+        def export(self, spans):
+            if spans[0].name == "dlock.hold":
+                met.append(both.wait(PATIENCE))
+
+    both, met = threading.Barrier(2), []
+    otel.tracers.add_span_processor(SimpleSpanProcessor(Meeting()))
+    for name in "ab":
+        with client.lock(name):
+            pass
+    eventually(lambda: sorted(met), [0, 1])
+
+
+def test_a_multilock_that_fails_in_an_outage_is_recorded(otel, connect, dead_url):
+    with pytest.raises(dlock.UnavailableError):
+        connect(dead_url).multilock(["a", "b"]).acquire(timeout=0)
+    assert otel.spans("dlock.wait", 1)[0].attributes["error.type"] == "UnavailableError"
+
+
+def test_a_release_that_fails_has_exported_its_hold(otel, connect, proxy):
+    lock = connect(proxy.url, lease=600).lock("name")
+    lock.acquire()
+    proxy.reject("ERR no")
+    with pytest.raises(dlock.UnavailableError):
+        lock.release()
+    assert [point.count for point in otel.points("dlock.hold.duration")] == [1]

@@ -39,6 +39,11 @@ class BaseCampaign(ABC, Generic[GrantT]):
         return self._campaign.state(self.is_running)
 
     @property
+    def is_stuck(self) -> bool:
+        """Whether its term is lost and the function still runs, so that it cannot queue again."""
+        return self._campaign.is_stuck
+
+    @property
     def error(self) -> BaseException | None:
         """The function's last error, or whatever else made the campaign fail; None if none."""
         return self._campaign.error

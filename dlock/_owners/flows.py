@@ -16,13 +16,10 @@ import inspect
 import sys
 import threading
 import weakref
-from collections.abc import Callable
 from types import FrameType
 from typing import Any
 
-# asyncio exports this but does not document it. The documented `get_running_loop` raises when no
-# loop is running, and to catch that would also catch a signal handler's RuntimeError.
-running_loop: Callable[[], asyncio.AbstractEventLoop | None] = asyncio._get_running_loop
+from dlock._runtime.tasks import running_loop
 
 _GENERATOR = inspect.CO_GENERATOR | inspect.CO_ASYNC_GENERATOR
 _EXECUTORS = "concurrent.futures.thread"  # not imported here: an exit hook could not import it

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol, Self
 
-from dlock._errors import AcquireTimeout, DlockError, NotOwnerError, UnavailableError
+from dlock._errors import AcquireTimeout, DlockError, LockLostError, NotOwnerError, UnavailableError
 from dlock._owners import deadlock
 from dlock._owners.flows import Scope
 from dlock._owners.ownership import Caller, Handle, Ownership, listing_key
@@ -221,10 +222,10 @@ class OneName(Handle):
         options = self.options
         records = self.releasable(caller)
         # With a shared handle, one caller's progress says nothing of another that may hang.
-        for one in [one for one in records if one.caller is caller] or records:
-            if grant := one.grant:
-                grant.heartbeat()
-        grants = [grant for one in records if (grant := one.grant)]
+        mine = [one for one in records if one.caller is caller] or records
+        grants = [grant for one in mine if (grant := one.grant)]
+        for grant in grants:
+            grant.heartbeat()
         # A detached hold that ran out here may have been extended by another process meanwhile.
         if options.named and not any(grant.valid or not options.detached for grant in grants):
             try:
@@ -239,6 +240,10 @@ class OneName(Handle):
             raise self.not_held()
         for grant in grants:
             await holds.extend(grant, span)
+        for one in records:  # the loss of another caller's hold is for that caller to learn
+            if (other := one.grant) and other not in grants:
+                with contextlib.suppress(LockLostError):
+                    await holds.extend(other, span)
 
 
 class CallersRelease:

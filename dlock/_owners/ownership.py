@@ -24,8 +24,8 @@ from dlock._protocol.options import Options
 from dlock._protocol.text import describe_caller, new_id
 from dlock._session.grant import Grant
 from dlock._session.session import Session
-from dlock._session.table import Holder, SessionEntry
-from dlock._state.entry import FINAL, HELD, LOST, RELEASING, UNRELEASED
+from dlock._session.table import Holder, SessionEntry, entry_of
+from dlock._state.entry import FINAL, HELD, LOST, RELEASING, UNRELEASED, Loss
 
 REMEMBERED = 1024  # lost holds that a session keeps, so that their release can raise LockLostError
 
@@ -135,7 +135,9 @@ class Ownership(Holder):
     def frames(self) -> list[FrameType]:
         caller, groups = self.caller, (self.groups or {}).values()
         # A multilock's locks all stall together, and one stack is enough.
-        if not caller.is_alive() or any(one.grants[0] is not self.entry.grant for one in groups):
+        firsts = (entry_of(group.grants[0]) for group in groups if group.holds)
+        is_shown = any(one is not self.entry and one.loss is Loss.STALLED for one in firsts)
+        if is_shown or not caller.is_alive():
             return []
         runner = (self.flow and self.flow.runner) or (caller.runner and caller.runner())
         return frames_of(runner, caller.thread)

@@ -42,8 +42,15 @@ def _is_loss_or_outage(error: BaseException) -> bool:
     return isinstance(error, LockLostError | UnavailableError) and not is_denial(error.__cause__)
 
 
+def _is_loss_of(name: str, error: BaseException) -> bool:
+    if isinstance(error, BaseExceptionGroup):
+        return all(_is_loss_of(name, each) for each in error.exceptions)
+    return isinstance(error, LockLostError) and error.name == name
+
+
 class _Term:
     def __init__(self, grant: Grant) -> None:
+        self.is_working = False
         self.grant, self.stop = grant, new_event(grant)
         add_observer(grant, self.stop.set)  # not a callback, which a slow `on_lost` could hold up
 
@@ -62,6 +69,11 @@ class Campaign:
     def grant(self) -> Any:
         term = self._term
         return term.grant if term and term.grant.valid else None
+
+    @property
+    def is_stuck(self) -> bool:
+        term = self._term
+        return term is not None and not term.grant.valid and term.is_working
 
     def state(self, is_running: bool) -> State:
         session = self._session
@@ -106,7 +118,8 @@ class Campaign:
                 error = await self._serve(grant, is_cancelled)
             finally:
                 await election.resign(grant)
-            if not error or session.now() > began + LONGEST_PAUSE:  # earlier trouble had passed
+            # An error that ends a long term is new trouble, and not the last error over again.
+            if not error or session.now() > began + LONGEST_PAUSE:
                 pause = FIRST_PAUSE
             if error and not self._stopping.is_set():
                 message = "the leader of %r has raised an error, and queues again in %g s"
@@ -125,15 +138,21 @@ class Campaign:
             return None
         try:
             if self._work:
+                term.is_working = True
                 await self._work(grant, term.stop)
         except (Exception, asyncio.CancelledError) as error:
-            # Unless the campaign is cancelled, the work has passed on another task's cancellation.
+            # A CancelledError is an error like any other if the work has only awaited some other
+            # task that was cancelled.
             if is_cancelled() or not (self._retry or _is_loss_or_outage(error)):
                 raise
-            if _is_loss_or_outage(error) and not grant.valid:
+            if not grant.valid and _is_loss_of(grant.name, error):
                 return None  # the work has only noticed the end of its term
+            if self._stopping.is_set() and grant.valid and not self._retry:
+                raise  # no later term will do the work again, so `stop` has to report the error
             self.error = error
             return error
+        finally:
+            term.is_working = False
         await result_of(term.stop.wait())
         return None
 

@@ -26,6 +26,7 @@ from dlock._session.table import Holder, SessionEntry, entry_of
 from dlock._session.transaction import Transaction
 from dlock._session.wait import Wait
 from dlock._state.entry import UNRELEASED, WAITING, Entry
+from dlock._telemetry import Switch
 from dlock._transport.errors import is_outage
 from dlock._transport.request import Call
 
@@ -155,12 +156,14 @@ async def acquire(
     """Takes all of the locks, or returns None and keeps none."""
     was_too_slow = False
     while True:
-        grants, undo = list[Grant](), None
+        grants, paused, undo = list[Grant](), list[Grant](), None
         try:
-            await _take_in_order(session, locks, acquirer, wait, grants)
-            if len(grants) == len(locks) and all(grant.valid for grant in grants):
-                for grant in _limited(grants):
+            try:
+                await _take_in_order(session, locks, acquirer, wait, grants, paused)
+            finally:
+                for grant in paused + _limited(grants):  # `max_hold` counts from the last name
                     grant.heartbeat()
+            if len(grants) == len(locks) and all(grant.valid for grant in grants):
                 return acquirer.adopt(grants)
             # One stayed busy, or was lost during the wait for a later one.
             undo = _release_of(grants)
@@ -177,7 +180,8 @@ async def acquire(
             raise
         if len(grants) == len(locks) and not any(entry_of(one).had_to_wait for one in grants):
             if was_too_slow or wait.is_over():
-                raise session.unavailable(locks[0], "the names take longer than the lease")
+                limit = "max_hold" if locks[0].max_hold < locks[0].lease else "the lease"
+                raise session.unavailable(locks[0], f"the names take longer than {limit}")
             was_too_slow = True
         elif wait.is_over():
             return None
@@ -194,10 +198,18 @@ def _release_of(grants: list[Grant]) -> Release:
 
 
 async def _take_in_order(
-    session: Session, locks: list[Options], acquirer: Acquirer, wait: Wait, grants: list[Grant]
+    session: Session,
+    locks: list[Options],
+    acquirer: Acquirer,
+    wait: Wait,
+    grants: list[Grant],
+    paused: list[Grant],
 ) -> None:
-    """Appends to `grants`, so that the caller knows what to release if this raises."""
-    at_once, paused = MOST_AT_ONCE, 0
+    """Appends to `grants`, so that the caller knows what to release if this raises.
+
+    Those whose `max_hold` it stops during a wait are also appended to `paused`.
+    """
+    at_once, seen = MOST_AT_ONCE, 0
     while (first := len(grants)) < len(locks):
         ahead = range(first, min(first + at_once, len(locks)))
         new = list(itertools.takewhile(acquirer.is_new, ahead))
@@ -206,9 +218,10 @@ async def _take_in_order(
             if await _try_together(session, entries, wait, grants):
                 at_once = min(at_once * 2, MOST_AT_ONCE)
                 continue
-        for earlier in _limited(grants[paused:]):  # the work has not begun, so it cannot hang
+        for earlier in _limited(grants[seen:]):  # the work has not begun, so it cannot hang
+            paused.append(earlier)
             entry_of(earlier).table.apply(entry_of(earlier), Entry.stop_max_hold)
-        paused = len(grants)
+        seen = len(grants)
         if not (grant := await acquirer.acquire(len(grants))):
             return
         grants.append(grant)
@@ -232,8 +245,10 @@ async def _try_together(
         await session.pipeline(entries[0].options, [call for _, call in tries], wait)
         if failed := next((one for one in tries if is_outage(one[1].outcome)), None):
             # One is retried, so that an outage is raised in time. The others are tried afresh.
+            retry = session.call(failed[0].options, failed[1], wait)
+            recorder = Switch.recorder
             with contextlib.suppress(StillTooSoon):
-                await session.call(failed[0].options, failed[1], wait)
+                await (recorder.failure_of(failed[0].subject, retry) if recorder else retry)
         for entry, call in tries:
             granted = isinstance(call.outcome, bytes) and calls.GRANTS in call.outcome
             if not granted or not (grant := await contend(session, entry, wait, sent=call)):

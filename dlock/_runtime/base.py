@@ -129,5 +129,8 @@ class Runtime(Protocol):
     def call_back(self, function: Callable[..., object], *args: object) -> None:
         """Runs a user's function where it cannot hold up a renewal."""
 
+    def call_threadsafe(self, function: Callable[[], None]) -> None:
+        """Calls the function now, or soon if it has to run on an event loop of another thread."""
+
     def disown(self, forked: bool) -> None:
         """Closes this process's copies of the sockets, and sends nothing."""

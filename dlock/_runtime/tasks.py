@@ -15,6 +15,10 @@ from types import BuiltinFunctionType
 
 from dlock._runtime.base import Parker, Receiver, Steps, clock, log, result_of
 
+# asyncio exports this but does not document it. The documented `get_running_loop` raises when no
+# loop is running, and to catch that would also catch a signal handler's RuntimeError.
+running_loop: Callable[[], asyncio.AbstractEventLoop | None] = asyncio._get_running_loop
+
 _BATCH = 32  # the most writes to send as one. The server works on them while more are made.
 
 # After a fork, the parent's objects. Their finalizers would disturb the parent's event loop.
@@ -218,6 +222,13 @@ class Tasks:
 
         if not self.loop.is_closed():
             self.loop.call_soon_threadsafe(lambda: self._start(call(), "dlock-callback"))
+
+    def call_threadsafe(self, function: Callable[[], None]) -> None:
+        if self.loop.is_running() and running_loop() is not self.loop:
+            with contextlib.suppress(RuntimeError):  # the loop has just been closed
+                self.loop.call_soon_threadsafe(function)
+        else:
+            function()
 
     async def join(self, limit: float) -> None:
         """Gives the background tasks of a closed client a moment to end."""

@@ -62,6 +62,9 @@ class Threads:
             if not other.is_alive():
                 self._threads.pop(other, None)
 
+    def call_threadsafe(self, function: Callable[[], None]) -> None:
+        function()
+
     def call_back(self, function: Callable[..., object], *args: object) -> None:
         self._callbacks.append((function, args))
         with contextlib.suppress(NoThread):  # the callback stays queued for the next try

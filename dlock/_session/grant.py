@@ -22,6 +22,7 @@ class _Table(Protocol):
 
     def is_valid(self, entry: Any) -> bool: ...
     def apply(self, entry: Any, event: Callable[[Entry, Any], None], argument: Any, /) -> None: ...
+    def apply_from_any_thread(self, entry: Any, event: Callable[[Entry, float], None]) -> None: ...
 
 
 def lost_error(entry: Entry) -> LockLostError:
@@ -73,8 +74,7 @@ class Grant:
         Any thread may call it. It does nothing to a grant that is no longer valid.
         """
         if self.valid:
-            with self._table.mutex:  # so that the time is not from before a wait for the mutex
-                self._table.apply(self._entry, Entry.heartbeat, self._table.session.now())
+            self._table.apply_from_any_thread(self._entry, Entry.heartbeat)
 
     def check(self) -> None:
         """Raises `LockLostError` unless the grant is valid."""

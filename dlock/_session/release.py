@@ -24,6 +24,7 @@ from dlock._transport.request import Call
 EXPORT_TIME = 0.5  # seconds for which a release waits for its telemetry, at most
 
 _LEFT_TO_RENEWER = "%s; the work is done, and the lock will be freed later or by its lease"
+_CAME_BACK_WITHOUT = "Redis was away when the work under %r ended, and came back without that lock"
 
 
 class Release:
@@ -85,30 +86,36 @@ class Release:
             for entry, last_holds in self._to_send.items():
                 try:
                     if last_holds:
-                        found = await _send_release(entry, sent.get(entry), None, self._until)
-                        self._conclude(entry, last_holds, found)
+                        call = sent.get(entry) or _release_call(entry)
+                        found = await _send_release(entry, call, None, self._until)
+                        self._conclude(entry, last_holds, found, call.met_outage)
                     else:
                         await _send_count(entry, self._until)
                 except LockLostError as error:
                     self._error = self._error or error
-        except BaseException as error:
-            # After an outage the other entries are not tried, or the caller would wait for each.
+        except UnavailableError as error:
+            self.leave_to_renewer()  # the other entries too, or the caller would wait for each
+            if self._work_is_done:
+                log.warning(_LEFT_TO_RENEWER, str(error))
+            else:
+                self._error = error
+        except BaseException:
             self.leave_to_renewer()
-            if not (self._work_is_done and isinstance(error, UnavailableError)):
-                raise
-            log.warning(_LEFT_TO_RENEWER, str(error))
+            raise
         if self._traces:
             await await_export(entry_of(self._parts[0][0]).table.session, self._traces)
         if self._error:
             raise self._error
 
-    def _conclude(self, entry: SessionEntry, holds: int, found: bytes | None) -> None:
-        """Takes in what `_send_release` found in Redis."""
-        if found == GONE:
+    def _conclude(self, entry: SessionEntry, count: int, found: bytes | None, outage: bool) -> None:
+        """Takes in what `_send_release` found in Redis, after an `outage` or at once."""
+        if found == GONE and outage and self._work_is_done:
+            log.warning(_CAME_BACK_WITHOUT, entry.options.name)
+        elif found == GONE:
             entry.table.apply(entry, Entry.on_nothing_to_release)
             self._error = self._error or lost_error(entry)
         elif found == DONE:
-            self.released_already += ((entry.options, holds),)
+            self.released_already += ((entry.options, count),)
         entry.table.apply(entry, Entry.on_gone)
 
     async def _send_together(self) -> dict[SessionEntry, Call]:

@@ -134,6 +134,7 @@ class Requester:
                 await wait.park(min(now + pause, retry_until - LAST_TRY))
             wait.check()
             self.require_open(options)
+            call.met_outage = True
             if call.unanswered:
                 calls.mark_resent(call)
             pause = min(pause * 2 + 0.01, 0.25)

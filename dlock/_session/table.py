@@ -150,10 +150,8 @@ class Table:
         """Whether the entry is held. If its time has passed, it is lost from now on."""
         if self.pid != os.getpid() and not self.session.closed:
             self.disown(Loss.FORKED)
-        if entry.state is HELD and (
-            (now := self.now()) >= entry.deadline or now >= entry.stalls_at
-        ):
-            self.apply(entry, Entry.tick, now)
+        if entry.state is HELD and self.now() >= min(entry.deadline, entry.stalls_at):
+            self.apply_from_any_thread(entry, Entry.tick)
         return entry.state is HELD
 
     def open(self, entry: SessionEntry, wait: Wait) -> None:
@@ -170,6 +168,22 @@ class Table:
         with self.mutex:
             event(entry, *args)
             self.settle(entry)
+
+    def apply_from_any_thread(
+        self, entry: SessionEntry, event: Callable[[Entry, float], None]
+    ) -> None:
+        """As `apply`, for an event that takes the time.
+
+        In asyncio only the loop's thread may set an event or wake a task, so that does the rest.
+        """
+
+        def settle() -> None:
+            with self.mutex:
+                self.settle(entry)
+
+        with self.mutex:  # so that the time is not from before a wait for the mutex
+            event(entry, self.now())
+            self.session.runtime.call_threadsafe(settle)
 
     def ask(self, entry: SessionEntry) -> None:
         """Call it before each request that may create the entry in Redis."""

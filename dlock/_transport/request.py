@@ -66,6 +66,7 @@ class Call(Request):
     bulk = False  # it or its reply may be large, so it must not be in other calls' way
     needs_history = 0.0  # how many seconds of writes the server must not have forgotten
     remembered = 0.0  # for how long Redis would know a copy. If 0, the call has no window.
+    met_outage = False  # an attempt has failed, and was followed by another
     repeatable = False  # only a stray copy could do harm, so a resend may get a new window
 
     # Set by the router, for the node that the call is about to go to

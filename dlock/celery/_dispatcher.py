@@ -87,7 +87,9 @@ class _Dispatchers:
                 sent = True
             except Exception as error:  # if this escaped, the job would count as finished
                 log.warning("could not send %r to the broker: %r", job, error)
-            job.grant.lost.wait(_RETRY_DELAY / 4 if sent else _RETRY_DELAY)
+            job.grant.heartbeat()  # `max_hold` is for the task, and not for its time in the broker
+            pause = _RETRY_DELAY / 4 if sent else _RETRY_DELAY
+            job.grant.lost.wait(min(pause, job.grant.remaining / 2))
         return not job.grant.valid
 
 

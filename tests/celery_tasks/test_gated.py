@@ -11,7 +11,7 @@ from dlock.celery import Gated
 from hosts.app import gated
 from hosts.test_hosts import PATH, WHOLE_RUN
 from support.processes import Service
-from support.waiting import eventually
+from support.waiting import STEADY, eventually, throughout
 
 
 @pytest.fixture
@@ -111,6 +111,15 @@ def test_a_killed_worker_loses_neither_what_it_ran_nor_what_it_had_sent(site):
     assert (get(running), get(sent)) == (2, 3)
     eventually(site.is_idle)
     assert sorted(site.started()) == ["a 1", "a 1", "b 2"]
+
+
+def test_the_time_in_the_broker_does_not_count_towards_max_hold(site, monkeypatch):
+    monkeypatch.setenv("GATED_MAX_HOLD", str(STEADY))
+    worker = site.start("threads")
+    site.work.apply_async([1], queue="elsewhere")
+    eventually(lambda: site.notes.llen("elsewhere"), within=WHOLE_RUN)
+    throughout(1.5 * STEADY, lambda: site.notes.llen("elsewhere") == 1)
+    assert "max_hold" not in worker.log()
 
 
 def test_accepted_work_outlasts_a_full_line_and_a_refused_message_frees_its_permit(site):

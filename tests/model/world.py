@@ -124,5 +124,8 @@ class Process:
     def spawn(self, job, name):
         self.start(job())
 
+    def call_threadsafe(self, function):
+        function()
+
     def call_back(self, function, *args):
         self.world.at(0, lambda: function(*args), self)

@@ -1,6 +1,7 @@
 """Leading in the background, and waiting for a leader."""
 
 import asyncio
+import contextlib
 import inspect
 import queue
 import signal
@@ -355,3 +356,51 @@ def test_leader_does_not_take_a_close_for_an_answer(client, election, spawn):
     client.close()
     with pytest.raises(dlock.ClientClosed):
         waiting.result()
+
+
+@pytest.mark.parametrize("retry", [False, True])
+def test_an_outage_as_the_work_winds_up_is_raised_unless_it_retries(election, either, retry):
+    error, began = dlock.UnavailableError("the last write failed"), threading.Event()
+
+    def work(grant, stop):
+        began.set()
+        yield stop
+        raise error
+
+    campaign = election.start(either(work), retry=retry)
+    assert began.wait(PATIENCE)
+    with contextlib.nullcontext() if retry else pytest.raises(dlock.UnavailableError):
+        campaign.stop()
+    assert campaign.error.args == error.args
+
+
+def test_an_outage_after_the_term_is_lost_is_an_error_too(client, election, either):
+    error, began = dlock.UnavailableError("the last write failed"), threading.Event()
+
+    def work(grant, stop):
+        if not began.is_set():
+            began.set()
+            yield stop
+            raise error
+
+    with election.start(either(work)) as campaign:
+        assert began.wait(PATIENCE)
+        client.break_lock("name")
+        eventually(lambda: campaign.error, error)
+        eventually(lambda: campaign.state, "leading")
+
+
+def test_it_is_stuck_from_the_loss_of_its_term_until_the_work_returns(client, election, either):
+    began, go_on = threading.Event(), threading.Event()
+
+    def work(grant, stop):
+        began.set()
+        yield go_on
+
+    with election.start(either(work)) as campaign:
+        assert began.wait(PATIENCE)
+        assert not campaign.is_stuck
+        client.break_lock("name")
+        eventually(lambda: (campaign.state, campaign.is_stuck), ("following", True))
+        go_on.set()
+        eventually(lambda: (campaign.state, campaign.is_stuck), ("leading", False))

@@ -196,7 +196,8 @@ def test_the_status_of_a_run_at_a_gate(key, status, both, client):
 
 
 def test_a_run_that_loses_its_lock(both, client):
-    runs = both("run", "--lease", str(LONG), "{}", "--", "sh", "-c", "echo; exec sleep 60")
+    # After a slow acquire f7e182c never subscribes, and learns of a break only when it renews.
+    runs = both("run", "--lease", "15", "{}", "--", "sh", "-c", "echo; exec sleep 60")
     for run, name in zip(runs, ["old", "new"], strict=True):
         assert run.process.stdout.readline()
         assert client.break_lock(name)

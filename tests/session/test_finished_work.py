@@ -85,3 +85,13 @@ def test_a_bare_release_and_a_jobs_block_still_raise(connect, proxy):
             end()
         proxy.heal()
         eventually(lambda: not lock.locked())
+
+
+def test_redis_may_come_back_without_the_lock(connect, client, proxy, caplog, spawn):
+    block = connect(proxy.url).lock("name").hold()
+    block.__enter__()
+    proxy.reject(
+        "LOADING Redis is loading the dataset in memory", lambda _: client.break_lock("name")
+    )
+    block.__exit__(None, None, None)
+    assert "came back without that lock" in caplog.text

@@ -5,6 +5,7 @@ import logging
 import math
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 
 import pytest
@@ -194,3 +195,62 @@ async def test_the_warning_shows_where_a_task_is_stuck(aclient, caplog):
         await transfer()
     (stack,) = stacks(caplog)
     assert stack.index("in transfer") < stack.index("in call_the_bank")
+
+
+@pytest.mark.threads
+def test_a_hung_callers_lost_permit_does_not_fail_anothers_extend(client, spawn):
+    permits, go_on = client.semaphore("name", 2, max_hold=STEADY), threading.Event()
+
+    def hang():
+        with permits as grant:
+            grants.append(grant)
+            go_on.wait(PATIENCE)
+
+    grants = []
+    hung = spawn(hang)
+    eventually(lambda: grants and not grants[0].valid)
+    with permits as grant:
+        permits.extend()
+        assert grant.valid
+    go_on.set()
+    with pytest.raises(dlock.LockLostError):
+        hung.result()
+
+
+@pytest.mark.threads
+def test_a_name_that_is_reentered_while_its_multilock_waits_still_passes_on(client, connect, spawn):
+    terms = {"owner": "job", "max_hold": BRIEF}
+    with connect().lock("b"):
+        waiting = spawn(client.multilock(["a", "b"], **terms).acquire)
+        eventually(client.lock("b").queue_length, 1)
+        assert client.lock("a", **terms).acquire()
+    assert waiting.result()
+    assert connect().lock("a").acquire(timeout=PATIENCE)
+
+
+@pytest.mark.threads
+def test_the_warning_has_a_stack_after_an_inner_multilock_has_ended(client, caplog):
+    def hang_after_a_multilock():
+        with client.multilock(["a", "b"]):
+            pass
+        eventually(lambda: "in hang_after_a_multilock" in caplog.text)
+
+    with pytest.raises(dlock.LockLostError), client.lock("b", max_hold=STEADY):
+        hang_after_a_multilock()
+
+
+@pytest.mark.threads
+def test_another_thread_may_notice_the_stall_of_a_tasks_grant(url, namespace):
+    async def main():
+        async with dlock.asyncio.Client(url, namespace=namespace) as client:
+            lock = client.lock("name", max_hold=BRIEF)
+            await lock.acquire()
+            grant = lock.grant
+            told = asyncio.create_task(grant.lost.wait())
+            await asyncio.sleep(0)
+            with ThreadPoolExecutor(1) as pool:  # this blocks the loop
+                pool.submit(lambda: (time.sleep(BRIEF), grant.heartbeat())).result()
+            assert not grant.valid
+            assert await asyncio.wait_for(told, PATIENCE)
+
+    asyncio.run(main(), debug=True)  # which raises at any use of the loop from another thread

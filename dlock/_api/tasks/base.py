@@ -13,11 +13,10 @@ from dlock._api.sessions import BaseSessions
 from dlock._api.tasks.grants import Grant
 from dlock._errors import DlockError
 from dlock._owners.blocks import Block, Blocks, ExitForEachBlock
-from dlock._owners.flows import running_loop
 from dlock._owners.owned import Owned
 from dlock._owners.ownership import Caller
 from dlock._runtime.base import Steps, T, log
-from dlock._runtime.tasks import Tasks
+from dlock._runtime.tasks import Tasks, running_loop
 from dlock._session.session import Session
 from dlock._session.wait import ANSWER_TIME
 from dlock._state.entry import Loss

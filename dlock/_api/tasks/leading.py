@@ -116,7 +116,8 @@ class Campaign(BaseCampaign[Grant]):
     async def stop(self, timeout: Duration | None = None) -> None:
         """Sets `stop`, waits for the function to return, and only then resigns.
 
-        Raises what the function raised, or `TimeoutError` if it is still running after `timeout`.
+        Raises the error that made the campaign fail, or `TimeoutError` if the function is still
+        running after `timeout`. With `retry`, the function's errors are only logged.
         """
         span = _checks.timeout(timeout)
         self._campaign.conclude(await self._end(span), span)

@@ -348,7 +348,7 @@ def decorate(
     @functools.wraps(function)
     async def synchronized(*args: P.args, **kwargs: P.kwargs) -> T | None:
         hold = Lock(sessions, ReentrantLock(options_of(args, kwargs))).hold(given.timeout)
-        # Or just after Redis has started, every replica would skip, and the job run nowhere.
+        # A skipping caller waits out `restart_grace`, or the job would run on no replica at all.
         hold._outlasts_restart, grant = given.skips, None
         try:
             async with hold as grant:

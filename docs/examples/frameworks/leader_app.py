@@ -11,7 +11,6 @@ import contextlib
 import logging
 import os
 import socket
-import threading
 import urllib.request
 
 from fastapi import FastAPI
@@ -31,7 +30,6 @@ log = logging.getLogger(__name__)
 # The blocking client gives the leader's work a thread of its own, away from the event loop.
 client = dlock.Client(namespace="examples", lease=LEASE, restart_grace=True)
 election = client.election("billing", value=REPLICA, max_hold=MAX_HOLD)
-working = threading.Event()
 
 
 def start_billing_run(token):
@@ -45,14 +43,10 @@ def start_billing_run(token):
 
 
 def lead(grant, stop):
-    working.set()
-    try:
-        while not stop.is_set():
-            start_billing_run(grant.token)  # After an error, the next replica takes over.
-            grant.heartbeat()
-            stop.wait(INTERVAL)
-    finally:
-        working.clear()
+    while not stop.is_set():
+        start_billing_run(grant.token)  # After an error, the next replica takes over.
+        grant.heartbeat()
+        stop.wait(INTERVAL)
 
 
 @contextlib.asynccontextmanager
@@ -74,9 +68,7 @@ app = FastAPI(lifespan=lifespan)
 async def health():
     """For a liveness probe: it fails only if restarting this replica would help."""
     campaign = app.state.campaign
-    state, error = campaign.state, campaign.error
-    # A replica whose work has outlived its term is no candidate until that work returns.
-    stuck = working.is_set() and state != "leading"
+    state, stuck, error = campaign.state, campaign.is_stuck, campaign.error
     status = 503 if stuck or state in ("failed", "stopped") else 200
     last_error = type(error).__name__ if error else None
     return JSONResponse({"state": state, "stuck": stuck, "last_error": last_error}, status)

@@ -16,7 +16,8 @@ def build(url):
     app = Celery(broker=url, backend=url, set_as_current=False)
     app.conf.update(worker_lost_wait=0.1, task_track_started=True)
     notes = redis.Redis.from_url(url)
-    jobs = dlock.Client(url, lease=2).jobs("exports", 2, per_key=1, max_queue=30)
+    max_hold = float(os.environ.get("GATED_MAX_HOLD", "inf"))
+    jobs = dlock.Client(url, lease=2, max_hold=max_hold).jobs("exports", 2, per_key=1, max_queue=30)
     gated = {"base": Gated, "jobs": jobs, "job_key": "{tenant}", "bind": True, "shared": False}
 
     @app.task(name="work", **gated)
