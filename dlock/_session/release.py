@@ -96,7 +96,7 @@ class Release:
         except UnavailableError as error:
             self.leave_to_renewer()  # the other entries too, or the caller would wait for each
             if self._work_is_done:
-                log.warning(_LEFT_TO_RENEWER, str(error))
+                log.warning(_LEFT_TO_RENEWER, str(error).rstrip("."))
             else:
                 self._error = error
         except BaseException:

@@ -247,6 +247,7 @@ def test_one_hold_can_pay_twice_with_its_token(guide, bank):
     [
         (("withdraw", "a", 2, -1), ValueError),
         (("transfer", "a", 2, 1, -1), ValueError),
+        (("transfer", "a", 2, 1, 10.5), ValueError),
         (("transfer", "a", 2, 2, 1), ValueError),
         (("transfer", "a", 2, 4, 1), LookupError),
     ],
