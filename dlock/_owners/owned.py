@@ -19,7 +19,7 @@ from dlock._session.grant import Grant
 from dlock._session.release import Release, act_for_owner
 from dlock._session.table import entry_of
 from dlock._session.wait import Interrupt, OnQueued, Wait
-from dlock._state.entry import UNRELEASED
+from dlock._state.entry import HELD, UNRELEASED
 
 Parts = list[tuple[Grant, int]]  # grants, each with how many of its holds to give back
 
@@ -137,8 +137,6 @@ class OneName(Handle):
         Programs often release in another task, callback or job than the one that acquired.
         """
         found = self._of_thread(caller)
-        if len(found) == 1:  # as at most releases, where there is nothing to choose
-            return found
         own = [one for one in found if one.is_current()]
         return own or found or self._unreleased(caller.registry.left_by_jobs(self.options, caller))
 
@@ -169,6 +167,11 @@ class OneName(Handle):
             entry = entry_of(preferred)
             if entry.state in UNRELEASED and entry.holds >= count:
                 return [(preferred, count)], 0
+        found = caller.registry.find(self.options, caller)
+        if len(found) == 1 and (only := found[0].entry).state is HELD:  # as at most releases
+            is_enough = only.options.mode == self.options.mode and only.holds >= count
+            if is_enough and only.grant:
+                return [(only.grant, count)], 0
         records, parts = self.releasable(caller), []
         if len(records) > 1:
             mine = [one for one in reversed(records) if one.caller is caller]

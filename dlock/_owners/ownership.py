@@ -170,14 +170,14 @@ class _Life:
     """Lasts as long as the thread whose local storage holds it."""
 
 
-class _TaskIsAlive(weakref.ref["asyncio.Task[Any]"]):
-    """Smaller than a closure over a weak reference, and a client may have 100,000 tasks."""
+class _UnfinishedTask(weakref.ref["asyncio.Task[Any]"]):
+    """Gives the task until it is done. That is smaller than a closure, and there may be 100,000."""
 
     __slots__ = ()
 
     def __call__(self) -> Any:
         task = super().__call__()
-        return task is not None and not task.done()
+        return None if task is None or task.done() else task
 
 
 class Registry:
@@ -219,8 +219,8 @@ class Registry:
     def of_task(self, task: asyncio.Task[Any]) -> Caller:
         caller = self._tasks.get(task)
         if caller is None:
-            caller = self._tasks[task] = Caller(self, task.get_name(), _TaskIsAlive(task))
-            caller.runner = weakref.ref(task)
+            caller = self._tasks[task] = Caller(self, task.get_name(), _UnfinishedTask(task))
+            caller.runner = caller.is_alive
         return caller
 
     def find(self, options: Options, caller: Caller) -> tuple[Ownership, ...]:

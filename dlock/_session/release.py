@@ -38,11 +38,10 @@ class Release:
     make its caller do it again. So an outage is not waited out or raised, but left to the renewer.
     """
 
-    _until: float | None = None  # when to stop retrying, if sooner than usual
-    _traces: tuple[Hold, ...] = ()
-    _error: DlockError | None = None
-    # Found by `send`: how many holds of which names another client had released before
-    released_already: tuple[tuple[Options, int], ...] = ()
+    __slots__ = (
+        "_delay", "_error", "_parts", "_seqs", "_to_send", "_traces", "_until", "_work_is_done",
+        "released_already",
+    )  # fmt: skip
 
     def __init__(
         self,
@@ -54,6 +53,11 @@ class Release:
         self._seqs: dict[SessionEntry, int] = {}  # each entry's `seq` from before this release
         # For each entry that is still held: how many holds go if they are its last, or else 0
         self._to_send: dict[SessionEntry, int] = {}
+        self._until: float | None = None  # when to stop retrying, if sooner than usual
+        self._traces: tuple[Hold, ...] = ()
+        self._error: DlockError | None = None
+        # Found by `send`: how many holds of which names another client had released before
+        self.released_already: tuple[tuple[Options, int], ...] = ()
 
     def begin(self) -> Self:
         """After Ctrl-C it may be called again, and then does only what is left."""

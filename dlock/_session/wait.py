@@ -63,7 +63,7 @@ class Wait:
             check_wait(interrupt, on_queued)
         self._runtime, self._name, self._interrupt = runtime, name, interrupt
         self.on_queued = on_queued
-        self.deadline = runtime.now() + timeout
+        self.deadline = timeout if timeout == math.inf else runtime.now() + timeout
         self._parker: Parker | None = None
         # A call that fails sets this first, in a statement that a second Ctrl-C cannot precede.
         # The session then gives up the call's entries, should its own clean-up not get that far.

@@ -212,7 +212,8 @@ class Entry:
             return
         self.token, self.released_elsewhere = int(grant.token), int(grant.released_elsewhere)
         self.result = self.result or int(grant.result)
-        self.stalls_at = now + self.options.max_hold
+        if self.options.max_hold < math.inf:  # a sum would cost every hold a float of its own
+            self.stalls_at = now + self.options.max_hold
         self.state, self.message = TRANSITIONS[self.state]["grant"], None
         self.send_at = renew_at if self.options.renew else math.inf
 

@@ -102,23 +102,29 @@ class Connection:
             self.abandon(requests)
             raise
 
-    def send_if_idle(self, request: Request, patience: float) -> bool:
+    def send_if_fresh(self, request: Request, patience: float, urgent: bool) -> bool:
         """A shortcut for `exchange`, for one request that needs neither replicas nor ASKING.
 
-        Returns whether it was sent. In threads it has then usually been answered too. If it still
+        Returns False, having done nothing, if the connection has failed or has to be checked first.
+        In threads a lone request has usually been answered on return. If the request still
         `waits_on` the connection, call `wait_for`. After any exception, call `abandon`.
         """
         with self.lock:
             now = self._now()
-            busy = self._in_flight or self._writing or self.closing or self.error
-            if busy or now > self.quiet_since + CHECK_AFTER:
+            if self.error or self.closing or self._writing or now > self.quiet_since + CHECK_AFTER:
                 return False
+            waiting = len(self._in_flight)
+            if self._backlog or waiting >= WINDOW or (waiting and patience < self._patience):
+                self._submit((request,), patience, urgent)
+                return True
             data = request.encode(now)
             self._writing, request.waits_on = True, self
             request.sent, request.unanswered = now, request.unanswered + 1
             self._in_flight.append(request)
-            self._stream.write(data)
+            self._stream.write(data, waiting > 0)
             self._writing = False
+            if waiting:
+                return True
             self.quiet_since, self._patience, self._stall_excused = now, patience, False
             if now + patience < self._alarm and not self.error:
                 self._set_alarm(now + patience)

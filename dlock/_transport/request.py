@@ -26,19 +26,23 @@ _CLOCK_MARGIN = 0.1  # the part of a window that lies before the sending, in cas
 
 
 class Request:
-    upload_time = 0.0  # how long it may take to reach Redis, because of its size
-    asking = False  # it goes to a node to which its slot is migrating
-    replicas = 0  # how many have to acknowledge it
-
-    outcome: Any = UNSENT  # the reply, or an error
-    acks: Any = 0  # how many replicas acknowledged it, or the error that WAIT gave
-    sent = 0.0  # just before the last copy left
-    unanswered = 0  # copies that left and got no reply: they may have run, or may yet
-    waits_on: object = None  # the connection from which its caller expects the outcome
-    parker: Parker | None = None  # of that caller, if it has had to park
+    __slots__ = (
+        "_data", "acks", "asking", "outcome", "parker", "replicas", "sent", "unanswered",
+        "upload_time", "waits_on",
+    )  # fmt: skip
 
     def __init__(self, data: bytes) -> None:
         self._data = data
+        self.upload_time = 0.0  # how long it may take to reach Redis, because of its size
+        self.asking = False  # it goes to a node to which its slot is migrating
+        self.replicas = 0  # how many have to acknowledge it
+
+        self.outcome: Any = UNSENT  # the reply, or an error
+        self.acks: Any = 0  # how many replicas acknowledged it, or the error that WAIT gave
+        self.sent = 0.0  # just before the last copy left
+        self.unanswered = 0  # copies that left and got no reply: they may have run, or may yet
+        self.waits_on: object = None  # the connection from which its caller expects the outcome
+        self.parker: Parker | None = None  # of that caller, if it has had to park
 
     def encode(self, now: float) -> bytes:
         """The bytes of a copy that leaves now."""
@@ -62,17 +66,10 @@ def _packed(words: tuple[bytes, bytes]) -> bytes:
 class Call(Request):
     """A script call. ARGV is its body, two words about the server, its window, and its `args`."""
 
-    args: tuple[bytes, ...] = ()  # see `attach`
-    bulk = False  # it or its reply may be large, so it must not be in other calls' way
-    needs_history = 0.0  # how many seconds of writes the server must not have forgotten
-    remembered = 0.0  # for how long Redis would know a copy. If 0, the call has no window.
-    met_outage = False  # an attempt has failed, and was followed by another
-    repeatable = False  # only a stray copy could do harm, so a resend may get a new window
-
-    # Set by the router, for the node that the call is about to go to
-    about_server = b"", b""  # the suffix of its channels' names, and its run id
-    clock_offset = 0.0
-    whole = False  # the script itself is sent, and not only its hash
+    __slots__ = (
+        "_window", "about_server", "args", "body", "bulk", "clock_offset", "confirm", "frees",
+        "key", "met_outage", "needs_history", "remembered", "repeatable", "script", "whole",
+    )  # fmt: skip
 
     def __init__(
         self,
@@ -82,9 +79,21 @@ class Call(Request):
         confirm: bytes | None = None,
         frees: bool = False,
     ) -> None:
+        Request.__init__(self, b"")
         self.script, self.key, self.body = script, key, body
         self.confirm = confirm  # a reply with this in it counts only once replicas have the write
         self.frees = frees  # it gives something up, which a deposed primary must not alone know
+        self.args: tuple[bytes, ...] = ()  # see `attach`
+        self.bulk = False  # it or its reply may be large, so it must not be in other calls' way
+        self.needs_history = 0.0  # how many seconds of writes the server must not have forgotten
+        self.remembered = 0.0  # for how long Redis would know a copy. If 0, the call has no window.
+        self.repeatable = False  # only a stray copy could do harm, so a resend may get a new window
+        self.met_outage = False  # an attempt has failed, and was followed by another
+
+        # Set by the router, for the node that the call is about to go to
+        self.about_server = b"", b""  # the suffix of its channels' names, and its run id
+        self.clock_offset = 0.0
+        self.whole = False  # the script itself is sent, and not only its hash
 
     def attach(self, args: tuple[bytes, ...]) -> None:
         """Adds a user's data. The script has to remember this call until its window ends."""

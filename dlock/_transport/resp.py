@@ -58,7 +58,8 @@ class Parser:
             kind, line, after = data[at], data[at + 1 : end], end + 2
             item: Any
             if end >= 0 and kind == _BULK and line != b"-1":
-                start, after = after, after + _integer(line) + 2
+                length = int(line) if end - at < 10 and line.isdigit() else _integer(line)
+                start, after = after, after + length + 2
                 item = data[start : after - 2]
             elif end >= 0:
                 item = _simple(kind, line)

@@ -86,7 +86,7 @@ class Router:
             call.about_server = self.channel_suffix, node.greeting.run_id
             call.clock_offset, call.whole = node.clock_offset, False
             try:
-                if not link.send_if_idle(call, patience):
+                if not link.send_if_fresh(call, patience, urgent):
                     if link.is_alive():
                         await link.exchange(calls, patience, deadline, urgent)
                     else:

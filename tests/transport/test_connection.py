@@ -255,8 +255,12 @@ class Echo:
     def close(self): ...
 
 
-@pytest.mark.parametrize("idle", [True, False], ids=["idle", "busy"])
-def test_a_reply_that_comes_just_after_ctrl_c_cannot_put_replies_out_of_step(idle):
+@pytest.mark.parametrize(
+    ("idle", "patience", "steps"),
+    [(True, 1.0, 6), (False, 0.5, 6), (False, 1.0, 5)],
+    ids=["idle", "through the backlog", "straight behind another"],
+)
+def test_a_reply_that_comes_just_after_ctrl_c_cannot_put_replies_out_of_step(idle, patience, steps):
     """Another thread may read before the interrupted one has cleaned up."""
     for nth in itertools.count():
         connection = Connection(Threads(), stream := Echo())
@@ -265,8 +269,8 @@ def test_a_reply_that_comes_just_after_ctrl_c_cannot_put_replies_out_of_step(idl
         if not idle:
             connection._submit([a], 1.0, False)
         with keyboard_interrupt(nth, 1) as fired:
-            if not connection.send_if_idle(b, 1.0):
-                connection._submit([b], 1.0, False)
+            if not connection.send_if_fresh(b, patience, False):
+                connection._submit([b], patience, False)
         stream.answer(connection)
         connection._submit([c, d], 1.0, False)
         stream.answer(connection)
@@ -274,4 +278,4 @@ def test_a_reply_that_comes_just_after_ctrl_c_cannot_put_replies_out_of_step(idl
             assert request.outcome == word or isinstance(request.outcome, Exception), fired
         if not fired:
             break
-    assert nth > 5
+    assert nth >= steps
