@@ -30,7 +30,7 @@ else:
     from dlock._session.table import LISTEN_AFTER
     from dlock._transport import subscriber
 
-    subscriber.TIDY = subscriber.QUIET
+    subscriber.SWEEP_EVERY = subscriber.PING_AFTER
 
     from counter import wsgi  # noqa: F401
 
